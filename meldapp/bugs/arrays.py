@@ -1,0 +1,119 @@
+"""One set of formulas for NumPy and JAX.
+
+An operation runs in JAX only when an operand is a JAX array. So constants fold at tracing time, forward
+simulation needs no compilation, and the server process never imports JAX.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+Array = Any  # a NumPy or JAX array, or a float
+
+
+def is_traced(*arrays: Array) -> bool:
+    return not all(isinstance(a, np.ndarray | np.generic | float | int) for a in arrays)
+
+
+def namespace(*arrays: Array) -> Any:
+    if not is_traced(*arrays):
+        return np
+    import jax.numpy
+
+    return jax.numpy
+
+
+def either(name: str) -> Callable[..., Array]:
+    """The function of that name in NumPy or `jax.numpy`, as its operands need."""
+    return lambda *arrays, **options: getattr(namespace(*arrays), name)(*arrays, **options)
+
+
+def special(name: str) -> Callable[..., Array]:
+    """Likewise for SciPy's special functions."""
+
+    def function(*arrays: Array) -> Array:
+        if not is_traced(*arrays):
+            return getattr(scipy.special, name)(*arrays)
+        import jax.scipy.special
+
+        return (_jax_betainc() if name == "betainc" else getattr(jax.scipy.special, name))(*arrays)
+
+    return function
+
+
+exp, expm1, log, log1p, sqrt, where = map(either, ["exp", "expm1", "log", "log1p", "sqrt", "where"])
+absolute, clip, floor, maximum, minimum = map(either, ["abs", "clip", "floor", "maximum", "minimum"])
+logaddexp = either("logaddexp")
+betainc, expit, gammainc, gammaincc = map(special, ["betainc", "expit", "gammainc", "gammaincc"])
+gammaln, logit, ndtr, ndtri = map(special, ["gammaln", "logit", "ndtr", "ndtri"])
+
+
+def xlogy(x: Array, y: Array) -> Array:
+    """x log y, with value and gradient 0 at x = 0: structural zeros are common."""
+    if not is_traced(x) and np.all(x != 0):
+        return x * log(y)
+    return x * log(where(x == 0, 1.0, y))
+
+
+def concatenate(parts: list[Array]) -> Array:
+    """Join on the last axis, broadcasting the others."""
+    if len(parts) == 1:
+        return parts[0]
+    batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    stretched = [namespace(part).broadcast_to(part, (*batch, part.shape[-1])) for part in parts]
+    return namespace(*parts).concatenate(stretched, axis=-1)
+
+
+def take(vector: Array, index: np.ndarray) -> Array:
+    """`vector[..., index]`, as a slice where possible: the gradient of a gather is a slow scatter."""
+    flat = index.ravel()
+    step = int(flat[1] - flat[0]) if flat.size > 1 else 1
+    if flat.size and step > 0 and np.all(np.diff(flat) == step):
+        return vector[..., flat[0] : flat[-1] + 1 : step].reshape(*vector.shape[:-1], *index.shape)
+    if is_traced(vector):
+        return vector.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return np.take(vector, index, axis=-1)
+
+
+def linalg(name: str) -> Callable[[Array], Array]:
+    """A matrix-to-matrix function that gives NaN for a bad matrix, as JAX's do, where NumPy would raise."""
+
+    def function(matrix: Array) -> Array:
+        try:
+            return getattr(namespace(matrix).linalg, name)(matrix)
+        except np.linalg.LinAlgError:
+            return np.full_like(matrix, np.nan) if matrix.ndim == 2 else np.stack(list(map(function, matrix)))
+
+    return function
+
+
+cholesky, inverse = linalg("cholesky"), linalg("inv")
+
+
+def log_determinant(matrix: Array) -> Array:
+    """Of a positive definite matrix; NaN for any other."""
+    return 2 * log(cholesky(matrix).diagonal(axis1=-2, axis2=-1)).sum(-1)
+
+
+@cache
+def _jax_betainc() -> Callable[..., Array]:
+    """JAX has no derivative of betainc in its shapes. Differences do: HMC stays exact under them."""
+    import jax
+    from jax.scipy.special import betainc as plain
+
+    @jax.custom_jvp
+    def function(a: Array, b: Array, x: Array) -> Array:
+        return plain(a, b, x)
+
+    @function.defjvp
+    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+        (a, b, x), up, down = primals, 1 + 1e-5, 1 - 1e-5
+        by_a = (plain(a * up, b, x) - plain(a * down, b, x)) / (2e-5 * a)
+        by_b = (plain(a, b * up, x) - plain(a, b * down, x)) / (2e-5 * b)
+        by_x = where((x > 0) & (x < 1), jax.scipy.stats.beta.pdf(x, a, b), 0.0)
+        return plain(a, b, x), by_a * tangents[0] + by_b * tangents[1] + by_x * tangents[2]
+
+    return function

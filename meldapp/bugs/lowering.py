@@ -1,0 +1,291 @@
+"""Syntax → terms: resolves every index, for all passes of a statement's loops at once."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from difflib import get_close_matches
+from functools import reduce
+from math import prod
+
+import numpy as np
+
+from meldapp import limits
+from meldapp.bugs import arrays, functions
+from meldapp.bugs.elements import PADDING, Elements
+from meldapp.bugs.functions import ELEMENTWISE, REDUCTIONS, WHOLE_ARRAY
+from meldapp.bugs.syntax import Call, Expression, Name, Number, Span
+from meldapp.bugs.terms import Apply, Const, Gather, Shape, Term, constant, evaluate, gathers, reshaped
+
+
+class Problem(Exception):
+    """A fault in a statement. The caller adds the file and line."""
+
+
+class NotYet(Problem):
+    """It needs a shape or a value that no statement has fixed so far."""
+
+    line = 0
+
+
+class Ragged(Exception):
+    """A range's length varies between passes, so they must be lowered in groups of equal length."""
+
+    def __init__(self, lengths: np.ndarray) -> None:
+        self.lengths = lengths
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    close = get_close_matches(name, list(known), n=1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+def check_size(count: float, limit: int = limits.GRAPH_EDGES) -> None:
+    if count > limit:
+        raise Problem(
+            f"this makes the model's graph too large ({count:,.0f} entries; the limit is {limit:,}). "
+            "Check the loop bounds and indices, or split the data."
+        )
+
+
+def fit(term: Term, rank: int, what: str) -> Term:
+    """BUGS drops axes of length 1, and takes a number for a vector of one."""
+    if len(term.core) == rank:
+        return term
+    core = tuple(n for n in term.core if n != 1)
+    if len(core) > rank or (core and len(core) < rank):
+        kind = ("a single number", "a vector", "a matrix")[rank]
+        raise Problem(f"{what} must be {kind}, but has {describe(term.core)}. Check its indices.")
+    return reshaped(term, core or (1,) * rank)
+
+
+def describe(core: Shape) -> str:
+    return " × ".join(map(str, core)) + " values" if core else "one value"
+
+
+@dataclass(frozen=True)
+class Lowering:
+    """The passes of one statement's loops."""
+
+    elements: Elements
+    counters: dict[str, np.ndarray] = field(default_factory=dict)
+    rows: int = 1
+    # Elements that some statement defines. Until it is known, indices must be fixed and nothing is folded.
+    defined: np.ndarray | None = None
+    lenient: bool = False  # missing data is allowed
+    masks: list[np.ndarray] | None = None  # inside a reduction, where padded ranges are collected
+
+    def at(self, rows: np.ndarray) -> "Lowering":
+        return replace(self, counters={k: v[rows] for k, v in self.counters.items()}, rows=len(rows))
+
+    def term(self, node: Expression) -> Term:
+        match node:
+            case Number(value):
+                return constant(value)
+            case Name(name, None) if name in self.counters:
+                return Const(_collapsed(self.counters[name]).astype(float))
+            case Name():
+                return self._reference(node)
+        return self._call(node)
+
+    def integers(self, node: Expression, what: str) -> np.ndarray:
+        """The fixed whole numbers that `node` takes, of shape (rows or 1, *core)."""
+        term = replace(self, masks=None).term(node)
+        for gather in gathers(term):
+            if (unknown := gather.elements[np.isnan(self.elements.values[gather.elements])]).size:
+                name = self.elements.name(unknown[0])
+                raise NotYet(f"{what} depends on {name}, which the data do not fix. Give it in the data.")
+        value = evaluate(term, lambda gather: self.elements.values[gather.elements])
+        if (odd := value[~((abs(value - np.rint(value)) < 1e-8) & (abs(value) < 1e15))]).size:
+            raise Problem(f"{what} must be a whole number, but is {odd[0]:g}. Check the data.")
+        return np.rint(value).astype(np.int64)
+
+    def span(self, span: Span, what: str) -> tuple[np.ndarray, np.ndarray]:
+        """First values and lengths."""
+        assert span.first and span.last
+        first, last = (self.integers(end, what) for end in (span.first, span.last))
+        if first.size > len(first) or last.size > len(last):
+            raise Problem(f"{what} must run between single numbers. Add an index.")
+        return first.ravel(), np.maximum(last.ravel() - first.ravel() + 1, 0)
+
+    def positions(self, index: Expression | Span, extent: int, name: str) -> np.ndarray:
+        """Where one index points, from 1: shape (rows or 1,) or (rows or 1, length)."""
+        if not isinstance(index, Span):
+            found = self.integers(index, f"the index of {name}")
+            if found.ndim > 2:
+                raise Problem(f"the index of {name} is a matrix. Use a number, a vector or a range.")
+            return found.ravel() if found.size == len(found) else found
+        if index.first is None:
+            return np.arange(1, extent + 1)[None]
+        first, lengths = self.span(index, f"the range of {name}")
+        check_size(float(lengths.max()) * len(lengths))
+        steps = np.arange(max(lengths.max(), 1))
+        if lengths.min() == len(steps):
+            return first[:, None] + steps
+        if self.masks is not None:
+            self.masks.append(steps < lengths[:, None])
+            return np.where(lengths[:, None] == 0, _EMPTY, first[:, None] + steps * self.masks[-1])
+        if lengths.min() < lengths.max():
+            raise Ragged(lengths)
+        raise Problem(f"the range of {name} is empty. Check that it runs upwards.")
+
+    def locate(self, name: str, axes: list[np.ndarray]) -> np.ndarray:
+        """Element numbers, of shape (rows or 1, *core), from each axis's positions."""
+        variable = self.elements.variables[name]
+        shape = variable.shape or (1,) * len(axes)
+        rank = sum(axis.ndim - 1 for axis in axes)
+        axes = [_collapsed(axis) for axis in axes]
+        check_size(max(map(len, axes), default=1) * prod(float(a.shape[1]) for a in axes if a.ndim == 2))
+        found, empty, placed = np.zeros((1,) * (rank + 1), dtype=np.int64), np.False_, 0
+        for number, (axis, extent) in enumerate(zip(axes, shape, strict=True), start=1):
+            if (outside := axis[((axis < 1) | (axis > extent)) & (axis != _EMPTY)]).size:
+                raise Problem(
+                    f"index {number} of {name} reaches {outside[0]}, but runs from 1 to {extent}. "
+                    "Check the loop bounds against the size of the data."
+                )
+            sizes = [len(axis), *[1] * rank]
+            if axis.ndim == 2:
+                sizes[placed := placed + 1] = axis.shape[1]
+            found = found * extent + axis.reshape(sizes) - 1
+            empty = empty | (axis.reshape(sizes) == _EMPTY)
+        return np.where(empty, PADDING, variable.start + found)
+
+    def _reference(self, node: Name) -> Term:
+        name = node.name
+        if name not in self.elements.variables:
+            if name in self.counters:
+                raise Problem(f"{name} is a loop counter, so it takes no index.")
+            raise NotYet(f"the size of {name} cannot be worked out. Give its ranges in full, or in the data.")
+        shape = self.elements.variables[name].shape
+        indices = (Span(),) * len(shape) if node.indices is None else node.indices
+        if len(indices) != len(shape or indices):
+            raise Problem(
+                f"{name} has {describe(shape)}, so it takes {len(shape)} indices, not {len(indices)}."
+            )
+        if self.masks is not None and sum(isinstance(index, Span) for index in indices) > 1:
+            return replace(self, masks=None)._reference(node)
+        axes, random, padded = [], [], len(self.masks or ())
+        for index, extent in zip(indices, shape or (1,) * len(indices), strict=True):
+            try:
+                axes.append(self.positions(index, extent, name))
+            except NotYet:
+                if self.defined is None or isinstance(index, Span):
+                    raise
+                chooser = fit(replace(self, masks=None).term(index), 0, f"a random index of {name}")
+                random.insert(0, (sum(axis.ndim - 1 for axis in axes), chooser))
+                axes.append(np.arange(1, extent + 1)[None])
+        if self.masks and len(self.masks) > padded and sum(axis.ndim - 1 for axis in axes) > 1:
+            raise Ragged(self.masks[-1].sum(1))
+        term = self._values(self.locate(name, axes), lenient=self.lenient or bool(random))
+        for axis, chooser in random:
+            term = _picked(term, axis, chooser)
+        return term
+
+    def _values(self, found: np.ndarray, *, lenient: bool) -> Term:
+        if self.defined is None:
+            return Gather(found)
+        values, defined = self.elements.values[found], self.defined[found]
+        if not lenient and (missing := found[~defined & np.isnan(values)]).size:
+            raise Problem(
+                f"{self.elements.name(missing[0])} is used, but the data leave it missing and no statement "
+                "defines it. Give it a value or a distribution."
+            )
+        return Gather(found) if defined.any() else Const(values, found.shape[1:])
+
+    def _call(self, node: Call) -> Term:
+        name, count = node.function, len(node.arguments)
+        if name not in functions.NAMES:
+            raise Problem(f"the function {name} is not supported.{suggestion(name, functions.NAMES)}")
+        if name in ELEMENTWISE:
+            arity, function = ELEMENTWISE[name]
+            _check_count(name, count, arity)
+            return _elementwise(name, function, [self.term(argument) for argument in node.arguments])
+        if name == "inprod":
+            _check_count(name, count, 2)
+            return self._reduction("sum", Call("*", node.arguments))
+        if name in ("sum", "prod", "max", "min") and count > 1:
+            merge = {"sum": "add", "prod": "multiply", "max": "maximum", "min": "minimum"}[name]
+            parts = tuple(self._reduction(name, argument) for argument in node.arguments)
+            return Apply(lambda *values: reduce(arrays.either(merge), values), parts)
+        if name in REDUCTIONS:
+            _check_count(name, count, 1)
+            return self._reduction(name, node.arguments[0])
+        whole = replace(self, masks=None, lenient=self.lenient or name == "length")
+        terms = [whole.term(argument) for argument in node.arguments]
+        if name == "length":
+            _check_count(name, count, 1)
+            return constant(prod(terms[0].core))
+        if name == "c" and terms:
+            flat = tuple(reshaped(term, (prod(term.core),)) for term in terms)
+            return Apply(
+                lambda *values: arrays.concatenate(list(values)), flat, (sum(t.core[0] for t in flat),)
+            )
+        return _whole_array(name, terms)
+
+    def _reduction(self, name: str, argument: Expression) -> Term:
+        masks: list[np.ndarray] = []
+        try:
+            term = replace(self, masks=masks).term(argument)
+        except Problem:
+            if not masks:
+                raise
+            term = replace(self, masks=None).term(argument)  # padding may be what broke it
+        size = prod(term.core)
+        if any(mask.shape[1] != size or not np.array_equal(mask, masks[0]) for mask in masks):
+            term, masks = replace(self, masks=None).term(argument), []
+        if not masks and size == 1 and name != "sd":
+            return reshaped(term, ())
+        real = Const(masks[0] if masks else np.ones((1, size), dtype=bool), (size,))
+        return Apply(REDUCTIONS[name], (reshaped(term, (size,)), real))
+
+
+_EMPTY = -(2**62)  # the position of an empty range
+
+
+def _collapsed(values: np.ndarray) -> np.ndarray:
+    return values[:1] if len(values) > 1 and (values == values[0]).all() else values
+
+
+def _check_count(name: str, count: int, *allowed: int) -> None:
+    if count not in allowed:
+        plural = "" if allowed == (1,) else "s"
+        raise Problem(f"{name} takes {' or '.join(map(str, allowed))} argument{plural}, got {count}.")
+
+
+def _elementwise(name: str, function: functions.Function, terms: list[Term]) -> Term:
+    cores = {tuple(n for n in term.core if n != 1) for term in terms} - {()}
+    if len(cores) > 1:
+        sizes = " and ".join(describe(term.core) for term in terms)
+        raise Problem(f"the operands of {name} have {sizes}. Make their ranges agree.")
+    core = cores.pop() if cores else ()
+    return Apply(
+        function, tuple(reshaped(t, core if prod(t.core) > 1 else (1,) * len(core)) for t in terms), core
+    )
+
+
+def _whole_array(name: str, terms: list[Term]) -> Term:
+    forms = WHOLE_ARRAY.get(name, {(1,): None})
+    _check_count(name, len(terms), *sorted({len(ranks) for ranks in forms}))
+    ranks = tuple(len(term.core) for term in terms)
+    if ranks not in forms:
+        ranks = min(
+            (r for r in forms if len(r) == len(terms)), key=lambda r: np.abs(np.subtract(r, ranks)).sum()
+        )
+        terms = [fit(term, rank, f"the argument of {name}") for term, rank in zip(terms, ranks, strict=True)]
+    function, cores = WHOLE_ARRAY[name][ranks], [term.core for term in terms]
+    if name in ("inverse", "logdet") and cores[0][0] != cores[0][1]:
+        raise Problem(f"{name} needs a square matrix, but got {describe(cores[0])}.")
+    if name == "%*%" and cores[0][-1] != cores[1][0]:
+        raise Problem(f"%*% cannot multiply {describe(cores[0])} by {describe(cores[1])}. Check the ranges.")
+    core = function(*(np.ones((0, *core)) for core in cores)).shape[1:]
+    check_size(prod(core))
+    return Apply(function, tuple(terms), core)
+
+
+def _picked(table: Term, axis: int, index: Term) -> Term:
+    """Index one core axis by a random number."""
+    rank = len(table.core)
+
+    def function(chosen: arrays.Array, options: arrays.Array) -> arrays.Array:
+        return functions.pick(chosen, arrays.namespace(options).moveaxis(options, axis - rank, -1))
+
+    core = table.core[:axis] + table.core[axis + 1 :]
+    return Apply(function, (reshaped(index, (1,) * len(core)), table), core)

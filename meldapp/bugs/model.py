@@ -1,0 +1,174 @@
+"""A BUGS model joined with its data: relations over numbered elements, checked and ready to compile."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from meldapp.bugs.arrays import maximum, minimum
+from meldapp.bugs.graph import Graph
+from meldapp.bugs.lowering import suggestion
+from meldapp.bugs.parser import parse
+from meldapp.bugs.relations import Relation, relate
+from meldapp.bugs.syntax import Source
+from meldapp.bugs.terms import Apply, Const, Gather, constant, evaluate, rows_reading
+from meldapp.bugs.univariate import EXTENDABLE
+from meldapp.bugs.unroll import Placed, blaming, in_even_groups, unroll
+from meldapp.errors import MeldError
+
+
+class Model:
+    """Masks (`stochastic`, `observed`, …) are boolean arrays over the elements."""
+
+    def __init__(self, source: Source, data: Mapping[str, np.ndarray]) -> None:
+        self.file, self.notes = source.file, list(source.notes)
+        self.elements, placed = unroll(source, data)
+        self.size, self.values = len(self.elements), self.elements.values
+        self.stochastic = self.mask(p.targets for p in placed if p.statement.stochastic)
+        self.observed = self.stochastic & ~np.isnan(self.values)
+        placed = self._defined_once(placed)
+        self.defined = self.mask(p.targets for p in placed)
+
+        self.relations: list[Relation] = []
+        for part in sorted(placed, key=lambda p: p.statement.line):
+            with blaming(self.file, part.statement.line):
+                self.relations += in_even_groups(
+                    relate, replace(part, passes=replace(part.passes, defined=self.defined))
+                )
+        with blaming(self.file, 0):
+            self.graph = Graph(self.size, ((r.targets, r.terms) for r in self.relations))
+        self._check_acyclic()
+        self.random = self.graph.descendants(self.stochastic)
+        self._check_observations()
+
+        either_way = {(s.line, s.target.name) for s in source.statements if s.bounds and s.bounds.kind == "I"}
+        self.relations = [part for r in self.relations for part in self._resolve_bounds(r, either_way)]
+        self.relations = list(self._censor_by_intervals())
+        self.censored = self.mask(r.targets for r in self.relations if r.censoring)
+        self.evidence = self.observed | self.censored
+
+    @classmethod
+    def from_text(cls, file: str, text: str, data: Mapping[str, np.ndarray] | None = None) -> "Model":
+        return cls(parse(file, text), data or {})
+
+    def mask(self, groups: Iterable[np.ndarray]) -> np.ndarray:
+        marked = np.zeros(self.size, dtype=bool)
+        for elements in groups:
+            marked[elements] = True
+        return marked
+
+    def select(self, marked: np.ndarray) -> list[Relation]:
+        """The rows that define a marked element."""
+        return [part for relation in self.relations for part in relation.where(relation.touches(marked))]
+
+    def find(self, name: str, index: tuple[int, ...] = ()) -> np.ndarray:
+        """The elements that a name stands for. A bare array name means all that statements define."""
+        nodes = {relation.name for relation in self.relations}
+        if name not in nodes:
+            hint = suggestion(name, nodes) or f" Its nodes are {', '.join(sorted(nodes)[:12])}."
+            raise MeldError(f"{self.file} defines no node named {name}.{hint}")
+        variable = self.elements.variables[name]
+        if not index:
+            return variable.elements[self.defined[variable.elements]]
+        shape = variable.shape or (1,)
+        if len(index) == len(shape) and all(1 <= i <= n for i, n in zip(index, shape, strict=True)):
+            element = variable.start + np.ravel_multi_index([i - 1 for i in index], shape)
+            if self.defined[element]:
+                return np.array([element])
+        first, last = (self.elements.name(e) for e in self.find(name)[[0, -1]])
+        spelt = f"{name}[{','.join(map(str, index))}]"
+        raise MeldError(f"{self.file} defines no {spelt}. Choose an element from {first} to {last}.")
+
+    def error(self, element: int, problem: str) -> MeldError:
+        """`problem` follows the element's name."""
+        line = next((r.line for r in self.relations if (r.targets == element).any()), None)
+        return MeldError.at(self.file, line, f"{self.elements.name(element)} {problem}")
+
+    def _defined_once(self, placed: list[Placed]) -> list[Placed]:
+        """Drops a `<-` that only turns data into the value of a `~`, as WinBUGS allows."""
+        kept, count = [], np.zeros(self.size, dtype=int)
+        for part in sorted(placed, key=lambda p: p.statement.line):
+            if not part.statement.stochastic and self.observed[part.targets].any():
+                rows = ~self.observed[part.targets].reshape(len(part.targets), -1).all(axis=1)
+                if not rows.any():
+                    continue
+                part = part.at(np.flatnonzero(rows))
+            np.add.at(count, part.targets, 1)
+            if (twice := part.targets[count[part.targets] > 1]).size:
+                name = self.elements.name(twice[0])
+                problem = (
+                    f"{name} is defined more than once. Index it by every loop around it, or remove one."
+                )
+                raise MeldError.at(self.file, part.statement.line, problem)
+            kept.append(part)
+        if not kept:
+            raise MeldError.at(
+                self.file, None, "the model defines no node. Add a statement such as x ~ dnorm(0, 1)."
+            )
+        return kept
+
+    def _check_acyclic(self) -> None:
+        if cycle := self.graph.cycle():
+            names = [self.elements.name(element) for element in cycle]
+            path = " ← ".join([*(names if len(names) <= 8 else [*names[:4], "…", *names[-3:]]), names[0]])
+            raise self.error(
+                cycle[0], f"depends on itself, in the cycle {path}. Remove one of these dependencies."
+            )
+
+    def _check_observations(self) -> None:
+        for relation in self.select(self.observed):
+            values = self.values[relation.targets]
+            if relation.family in ("dmulti", "ddirch", "dwish") and np.isnan(values).any():
+                problem = (
+                    f"is missing, and {relation.family} cannot be partly observed. Give all or none of it."
+                )
+                raise self.error(relation.targets[np.isnan(values)][0], problem)
+            if relation.is_count and (odd := relation.targets[values != np.rint(values)]).size:
+                problem = (
+                    f"is {self.values[odd[0]]:g} in the data, but {relation.family} gives whole numbers."
+                )
+                if relation.family not in EXTENDABLE:
+                    raise self.error(odd[0], f"{problem} Correct the data.")
+                self.notes.append(
+                    str(self.error(odd[0], f"{problem} It is extended to real values by log-gamma."))
+                )
+
+    def _resolve_bounds(self, relation: Relation, either_way: set[tuple[int, str]]) -> list[Relation]:
+        if not relation.censoring:
+            return [relation]
+        seen = relation.touches(self.observed)
+        fixed = ~rows_reading(relation.terms, len(seen), self.random)
+        # With fixed parameters, I(,) is how WinBUGS writes a truncated prior.
+        prior = fixed & ~seen & ((relation.line, relation.name) in either_way)
+        return [
+            *replace(relation, censoring=None).where(seen),
+            *replace(relation, censoring=None, truncation=relation.censoring).where(prior),
+            *relation.where(~seen & ~prior),
+        ]
+
+    def _censor_by_intervals(self) -> Iterator[Relation]:
+        """An observed dinterval is a wall that NUTS would hit. Make it a bound on the latent value too."""
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        for relation in self.select(self.observed):
+            if relation.family != "dinterval" or not isinstance(value := relation.arguments[0], Gather):
+                continue
+            cuts = evaluate(relation.arguments[1], lambda gather: self.values[gather.elements])
+            cuts = np.broadcast_to(np.sort(cuts), (len(relation.targets), cuts.shape[1]))
+            edges = np.pad(cuts, ((0, 0), (1, 1)), constant_values=((0, 0), (-np.inf, np.inf)))
+            rows = np.flatnonzero(~np.isnan(cuts).any(axis=1))
+            which = np.clip(self.values[relation.targets[rows]], 0, cuts.shape[1]).astype(int)
+            elements = np.broadcast_to(value.elements, len(cuts))[rows]
+            np.maximum.at(lower, elements, edges[rows, which])
+            np.minimum.at(upper, elements, edges[rows, which + 1])
+        bounded = (np.isfinite(lower) | np.isfinite(upper)) & self.stochastic & ~self.observed
+        for relation in self.relations:
+            rows = relation.touches(bounded) & (relation.targets.ndim == 1)
+            yield from relation.where(~rows)
+            for part in relation.where(rows):
+                low, high = part.censoring or (constant(-np.inf), constant(np.inf))
+                least = np.floor(lower[part.targets]) + 1 if part.is_count else lower[part.targets]
+                bounds = (
+                    Apply(maximum, (low, Const(least))),
+                    Apply(minimum, (high, Const(upper[part.targets]))),
+                )
+                yield replace(part, censoring=bounds)

@@ -1,0 +1,135 @@
+"""Finds points of positive density to start chains from, unaided.
+
+Draws from a prior such as dgamma(0.001, 0.001) are useless as starts, and points near the origin break
+constraints such as trials ≥ successes. So both kinds are tried, and the best of them is kept.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from meldapp.bugs.counts import incidence
+from meldapp.bugs.density import Density
+from meldapp.bugs.program import Program
+from meldapp.bugs.recursion import flattened
+from meldapp.bugs.simulate import CHUNK_VALUES, Inputs, Simulator, draw
+from meldapp.bugs.terms import Gather
+from meldapp.errors import MeldError
+
+CANDIDATES = 24
+ROUNDS = 12
+
+
+class StartFinder:
+    def __init__(self, density: Density, initial: Mapping[int, float]) -> None:
+        """`initial` holds the user's values, by element."""
+        self.density, self.model = density, density.model
+        self.initial = {k: initial[e] for k, e in enumerate(density.latent.tolist()) if e in initial}
+        self.batch = int(np.clip(CHUNK_VALUES // self.model.size, 2, CANDIDATES))
+
+        # Coordinates as given, and counts drawn from their parents.
+        self.noise = Inputs(int(max(self.model.size, density.inputs.max(initial=0) + 1)))
+        drawn = [draw(self.model, relation, self.noise) for relation in density.count_relations]
+        inputs = np.concatenate(
+            [density.inputs[~np.isin(density.inputs, density.counts)], self.noise.elements]
+        )
+        self.with_counts = Program(self.model.values, inputs, density.assignments + drawn)
+
+        free = density.latent[~np.isin(density.latent, density.given)]
+        self.free, self.known = np.isin(density.latent, free), np.concatenate([free, density.given])
+        everything = np.concatenate([self.known, *(a.targets.ravel() for a in density.assignments)])
+        self.complete = Simulator(self.model, everything, given=self.known, use_data=True)
+        improper = any(block.relation.family == "dflat" for block in density.blocks)
+        self.prior = (
+            None if improper else Simulator(self.model, density.latent, given=density.given, use_data=True)
+        )
+
+    def find(self, rng: np.random.Generator, given: np.ndarray) -> np.ndarray:
+        """One vector for `Density`, ending in `given`."""
+        rows = np.tile(given, (self.batch, 1))
+        for attempt in range(ROUNDS):
+            candidates = np.concatenate([self._near_origin(rng, rows, attempt), self._from_prior(rng, rows)])
+            if self.initial and attempt < ROUNDS // 2:
+                values = self._latent_values(candidates)
+                values[:, list(self.initial)] = list(self.initial.values())
+                candidates = self.from_values(values, np.tile(given, (len(values), 1)))
+            candidates = candidates[np.isfinite(candidates).all(axis=1)]
+            if not len(candidates):
+                continue
+            broken = self._broken(candidates).sum(axis=1)
+            best = candidates[np.lexsort((-self.density(candidates)[0], broken))[0]]
+            if broken.min() and self.density.counts.size:
+                best = self._repair(rng, best)
+            if not self._broken(best[None]).any():
+                return best
+        raise self._explain(self._near_origin(rng, rows, 0))
+
+    def from_values(self, latent: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """Vectors for `Density`, from rows of the values of its `latent` and `given` elements."""
+        blocks = self.density.blocks
+        _, *inverses = self.complete(np.hstack([latent[:, self.free], given]), *(b.inverse for b in blocks))
+        coordinates = [
+            flattened(x, b.coordinates.elements.shape) for x, b in zip(inverses, blocks, strict=True)
+        ]
+        return np.hstack([*coordinates, latent[:, : len(self.density.counts)], given])
+
+    def _latent_values(self, vectors: np.ndarray) -> np.ndarray:
+        return np.array(self.density.program.run(vectors)(Gather(self.density.latent)))
+
+    def _near_origin(self, rng: np.random.Generator, given: np.ndarray, attempt: int) -> np.ndarray:
+        count, size = len(given), self.density.size
+        x = rng.uniform(-2, 2, (count, size)) * rng.choice([0.05, 0.3, 1], (count, 1))
+        noise = 0.3 * rng.standard_normal((count, len(self.noise)))
+        if attempt:  # the data may need a large population or upper bound
+            x += (
+                attempt
+                * rng.choice([-1, 0, 1, 1], (count, 1))
+                * (rng.random(x.shape) < rng.random((count, 1)) * 1.5)
+            )
+            noise += rng.choice([0, 2, 6], (count, 1))
+        counts = np.zeros((count, 0))
+        if self.density.counts.size:
+            counts = self.with_counts.run(np.hstack([x, given, noise]))(Gather(self.density.counts))
+        return np.hstack([x, counts, given])
+
+    def _from_prior(self, rng: np.random.Generator, given: np.ndarray) -> np.ndarray:
+        if not self.prior or not self.density.latent.size:
+            return np.zeros((0, len(self.density.inputs)))
+        noise = rng.standard_normal((len(given), self.prior.noise_size)) * rng.choice(
+            [0.2, 1], (len(given), 1)
+        )
+        return self.from_values(self.prior(np.hstack([noise, given]))[0], given)
+
+    def _broken(self, vectors: np.ndarray) -> np.ndarray:
+        terms = self.density.by_factor(vectors)
+        return ~np.isfinite(np.broadcast_to(terms, (len(vectors), terms.shape[-1])))
+
+    def _repair(self, rng: np.random.Generator, vector: np.ndarray) -> np.ndarray:
+        """Nudge the counts that touch an impossible factor, keeping each nudge that mends something."""
+        touched = incidence(self.density).T.astype(float)
+        counts = slice(self.density.size, self.density.size + touched.shape[0])
+        faults = touched @ self._broken(vector[None])[0]
+        for _ in range(300):
+            if not faults.any():
+                break
+            trial = vector.copy()
+            steps = rng.choice([-1, 1, 1], len(faults)) * np.ceil(2 ** rng.uniform(-3, 9, len(faults)))
+            trial[counts] += steps * (faults > 0) * (rng.random(len(faults)) < 0.5)
+            better = touched @ self._broken(trial[None])[0] < faults
+            vector[counts] = np.where(better, trial[counts], vector[counts])
+            faults = touched @ self._broken(vector[None])[0]
+        return vector
+
+    def _explain(self, candidates: np.ndarray) -> MeldError:
+        row = int(self._broken(candidates).mean(axis=0).argmax())
+        for factor in self.density.factors:
+            if row < len(factor.relation.targets):
+                break
+            row -= len(factor.relation.targets)
+        element, family = factor.relation.heads[row], factor.relation.family
+        if self.model.observed[element]:
+            problem = f"is {self.model.values[element]:g} in the data, which {family} finds impossible"
+        else:
+            problem = f"has no valid value under {family}"
+        mend = "Check its value, its bounds and the arguments, or give initial values."
+        return self.model.error(element, f"{problem} at every starting point tried. {mend}")

@@ -1,0 +1,114 @@
+"""Maps from unbounded coordinates onto a distribution's support, with their Jacobians."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import isqrt
+
+import numpy as np
+
+from meldapp.bugs.arrays import (
+    Array,
+    cholesky,
+    concatenate,
+    exp,
+    expit,
+    is_traced,
+    log,
+    logaddexp,
+    logit,
+    take,
+    where,
+)
+
+
+@dataclass(frozen=True)
+class Transform:
+    constrain: Callable[..., Array]
+    log_jacobian: Callable[..., Array]
+    unconstrain: Callable[..., Array]
+    size: Callable[[int], int] = lambda k: k  # coordinates, for a value whose axes have length k
+
+
+def _by_bounds(*cases: Callable[[Array, Array, Array], Array]) -> Callable[[Array, Array, Array], Array]:
+    """Choose among (unbounded, lower only, upper only, both) for each row, computing only those in use."""
+
+    def function(x: Array, lower: Array, upper: Array) -> Array:
+        has_lower, has_upper = (np.True_ if is_traced(b) else np.isfinite(b) for b in (lower, upper))
+        kind = has_lower + 2 * has_upper
+        first, *others = np.unique(kind)
+        if others:
+            lower = where(has_lower, lower, where(has_upper, upper - 1, 0.0))
+            upper = where(has_upper, upper, lower + 1)
+        result = cases[first](x, lower, upper)
+        for other in others:
+            result = where(kind == other, cases[other](x, lower, upper), result)
+        return result
+
+    return function
+
+
+INTERVAL = Transform(
+    _by_bounds(
+        lambda x, a, b: x,
+        lambda x, a, b: a + exp(x),
+        lambda x, a, b: b - exp(x),
+        lambda x, a, b: a + (b - a) * expit(x),
+    ),
+    _by_bounds(
+        lambda x, a, b: 0.0 * x,
+        lambda x, a, b: x,
+        lambda x, a, b: x,
+        lambda x, a, b: log(b - a) + x - 2 * logaddexp(0.0, x),
+    ),
+    _by_bounds(
+        lambda y, a, b: y,
+        lambda y, a, b: log(y - a),
+        lambda y, a, b: log(b - y),
+        lambda y, a, b: logit((y - a) / (b - a)),
+    ),
+)
+
+REAL = Transform(lambda x: x, lambda x: 0.0 * x[..., 0], lambda y: y)
+
+
+def _log_simplex(x: Array) -> Array:
+    ratios = concatenate([x, np.zeros(1)])
+    ratios = ratios - ratios.max(-1, keepdims=True)
+    return ratios - log(exp(ratios).sum(-1, keepdims=True))
+
+
+SIMPLEX = Transform(
+    lambda x: exp(_log_simplex(x)),
+    lambda x: _log_simplex(x).sum(-1),
+    lambda y: log(y[..., :-1] / y[..., -1:]),
+    size=lambda k: k - 1,
+)
+
+
+def lower_triangle(diagonal: Array, below: Array) -> Array:
+    k = diagonal.shape[-1]
+    source = np.diag(1 + np.arange(k))
+    source[np.tril_indices(k, -1)] = 1 + k + np.arange(below.shape[-1])
+    return take(concatenate([np.zeros(1), diagonal, below]), source)
+
+
+def _positive_definite(x: Array) -> Array:
+    k = isqrt(2 * x.shape[-1])
+    root = lower_triangle(exp(x[..., :k]), x[..., k:])
+    return root @ root.swapaxes(-1, -2)
+
+
+def _positive_definite_jacobian(x: Array) -> Array:
+    k = isqrt(2 * x.shape[-1])
+    return k * np.log(2) + (x[..., :k] * (k + 1 - np.arange(k))).sum(-1)
+
+
+def _log_cholesky(y: np.ndarray) -> np.ndarray:
+    root = cholesky(y)
+    below = root[..., *np.tril_indices(y.shape[-1], -1)]
+    return concatenate([log(root.diagonal(axis1=-2, axis2=-1)), below])
+
+
+POSITIVE_DEFINITE = Transform(
+    _positive_definite, _positive_definite_jacobian, _log_cholesky, size=lambda k: k * (k + 1) // 2
+)

@@ -1,0 +1,285 @@
+"""Works out every array's shape and which elements each statement defines.
+
+Statement order means nothing, and a loop bound may be computed by another statement. So the steps
+here repeat until none makes progress.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from math import prod
+from typing import TypeVar
+
+import numpy as np
+
+from meldapp import limits
+from meldapp.bugs.elements import Elements
+from meldapp.bugs.lowering import Lowering, NotYet, Problem, Ragged, check_size, describe, suggestion
+from meldapp.bugs.multivariate import MULTIVARIATE
+from meldapp.bugs.syntax import Call, Name, Source, Span, Statement, names_in
+from meldapp.bugs.terms import Term, evaluate, reshaped, rows_reading
+from meldapp.errors import MeldError
+
+Passes = TypeVar("Passes", Lowering, "Placed")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Passes of a statement, and the elements that each defines: shape (rows, *core)."""
+
+    statement: Statement
+    passes: Lowering
+    targets: np.ndarray
+
+    def at(self, rows: np.ndarray) -> "Placed":
+        return Placed(self.statement, self.passes.at(rows), self.targets[rows])
+
+    def value(self) -> Term:
+        """The right side of a `<-`."""
+        term, core = self.passes.term(self.statement.value), self.targets.shape[1:]
+        if prod(term.core) == 1:
+            return reshaped(term, (1,) * len(core))
+        if [n for n in term.core if n != 1] != [n for n in core if n != 1]:
+            raise Problem(f"the left side has {describe(core)} and the right has {describe(term.core)}.")
+        return reshaped(term, core)
+
+
+@contextmanager
+def blaming(file: str, line: int, *spared: type[Problem]) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except spared:
+        raise
+    except Problem as problem:
+        raise MeldError.at(file, line, str(problem)) from None
+
+
+def in_even_groups(lower: Callable[[Passes], Result], passes: Passes) -> list[Result]:
+    """Lower all passes together, or failing that in groups whose ranges have equal lengths."""
+    try:
+        return [lower(passes)]
+    except Ragged as ragged:
+        groups = [np.flatnonzero(ragged.lengths == length) for length in np.unique(ragged.lengths)]
+        return [result for rows in groups for result in in_even_groups(lower, passes.at(rows))]
+
+
+def unroll(source: Source, data: Mapping[str, np.ndarray]) -> tuple[Elements, list[Placed]]:
+    """The elements, with the values that data and `<-` fix wherever structure depends on them."""
+    defined = {statement.target.name for statement in source.statements}
+    _check_names(source, defined, data)
+    elements = Elements()
+    mentioned = defined | used_names(source)
+    for name in sorted(mentioned & set(data)):
+        elements.add(name, np.asarray(data[name], dtype=float))
+    given = ~np.isnan(elements.values)
+
+    placed: list[Placed] = []
+    structural = _structural_names(source)
+    steps: list[tuple[int, Callable[[], None]]] = [
+        (name.line, partial(_declare, elements, name)) for name in source.declarations if name.name in defined
+    ]
+    by_name: dict[str, list[Statement]] = {}
+    for statement in source.statements:
+        by_name.setdefault(statement.target.name, []).append(statement)
+    declared = {name.name for name in source.declarations}
+    for name, statements in by_name.items():
+        steps.append((0, partial(_place, source.file, elements, statements, name in declared, placed)))
+
+    while True:
+        waiting, blocked = [], []
+        for line, step in steps:
+            with blaming(source.file, line):
+                try:
+                    step()
+                except NotYet as problem:
+                    waiting.append((line, step))
+                    blocked.append(MeldError.at(source.file, line or problem.line, str(problem)))
+        learnt = [_propagate(source.file, p) for p in placed if p.statement.target.name in structural]
+        if len(waiting) == len(steps) and not any(learnt) and not _assume_scalar(elements, by_name, declared):
+            break
+        steps = waiting
+    if blocked:
+        raise blocked[0]
+    _check_not_given(source.file, elements, placed, given)
+    return elements, placed
+
+
+def _assume_scalar(elements: Elements, by_name: dict[str, list[Statement]], declared: set[str]) -> bool:
+    """Break a deadlock, as in `m <- mean(x[])` with x sized by m: a name with no index is one number."""
+    for name, statements in by_name.items():
+        if name not in elements.variables and name not in declared and statements[0].target.indices is None:
+            elements.add(name, np.array(np.nan))
+            return True
+    return False
+
+
+def used_names(source: Source) -> set[str]:
+    """Names that are read anywhere, loop counters aside."""
+    found = {name for declared in source.declarations for name in names_in(declared)}
+    for statement in source.statements:
+        found |= _read_by(statement)
+    return found
+
+
+def _read_by(statement: Statement) -> set[str]:
+    names = {part.name for part in statement.parts() if isinstance(part, Name)}
+    return names - {loop.counter for loop in statement.loops}
+
+
+def _check_names(source: Source, defined: set[str], data: Mapping[str, np.ndarray]) -> None:
+    declared = {name.name for name in source.declarations}
+    reads = [(name.line, names_in(name) - declared) for name in source.declarations]
+    for line, names in reads + [(s.line, _read_by(s)) for s in source.statements]:
+        for name in sorted(names - defined - set(data)):
+            hint = suggestion(name, defined | set(data)) or " Add it to the data."
+            raise MeldError.at(
+                source.file, line, f"{name} is not in the data, and no statement defines it.{hint}"
+            )
+
+
+def _structural_names(source: Source) -> set[str]:
+    """Names whose values may decide the graph: in indices, ranges and cutpoints, or both `<-` and `~`."""
+    logical = [s for s in source.statements if not s.stochastic]
+    found = {s.target.name for s in logical} & {s.target.name for s in source.statements if s.stochastic}
+    for statement in source.statements:
+        for part in (statement.target, *statement.parts()):
+            if isinstance(part, Span):
+                found |= names_in(part)
+            elif isinstance(part, Name):
+                found = found.union(*map(names_in, part.indices or ()))
+            elif isinstance(part, Call) and part.function == "dinterval":
+                found = found.union(*map(names_in, part.arguments[1:]))
+    found = found.union(*(names_in(name) - {name.name} for name in source.declarations))
+    while more := set().union(*(_read_by(s) for s in logical if s.target.name in found)) - found:
+        found |= more
+    return found
+
+
+def _declare(elements: Elements, name: Name) -> None:
+    if name.name in elements.variables:
+        return
+    if any(isinstance(index, Span) for index in name.indices or ()):
+        raise Problem(f"the declaration of {name.name} must give each size as one number.")
+    sizes = [Lowering(elements).integers(i, f"the size of {name.name}") for i in name.indices or ()]  # type: ignore[arg-type]
+    _allocate(elements, name.name, tuple(int(size.max()) for size in sizes))
+
+
+def _allocate(elements: Elements, name: str, shape: tuple[int, ...]) -> None:
+    if min(shape, default=1) < 1 or len(shape) > limits.ARRAY_RANK:
+        raise Problem(f"{name} must have up to {limits.ARRAY_RANK} indices, each counted from 1.")
+    check_size(len(elements) + prod(map(float, shape)), limits.GRAPH_NODES)
+    elements.add(name, np.full(shape, np.nan))
+
+
+def _passes(elements: Elements, statement: Statement) -> Lowering | None:
+    passes = Lowering(elements)
+    for loop in statement.loops:
+        first, lengths = (np.broadcast_to(a, passes.rows) for a in passes.span(loop.span, "the loop's range"))
+        check_size(lengths.sum(dtype=float), limits.GRAPH_NODES)
+        if not (outer := np.repeat(np.arange(passes.rows), lengths)).size:
+            return None
+        counter = first[outer] + np.arange(len(outer)) - (lengths.cumsum() - lengths)[outer]
+        passes = passes.at(outer)
+        passes = replace(passes, counters={**passes.counters, loop.counter: counter})
+    return passes
+
+
+def _place(
+    file: str, elements: Elements, statements: list[Statement], declared: bool, placed: list[Placed]
+) -> None:
+    """All statements of one variable, since together they decide its shape."""
+    name = statements[0].target.name
+    found: list[tuple[Statement, Lowering, list[np.ndarray]]] = []
+    for statement in statements:
+        try:
+            with blaming(file, statement.line, NotYet):
+                if declared and name not in elements.variables:
+                    raise NotYet(f"the declared size of {name} cannot be worked out.")
+                if passes := _passes(elements, statement):
+                    found += in_even_groups(partial(_target_axes, statement), passes)
+        except NotYet as problem:
+            problem.line = statement.line
+            raise
+    for statement, passes, axes in found:
+        with blaming(file, statement.line):
+            if name not in elements.variables:
+                same_rank = [other for *_, other in found if len(other) == len(axes)]
+                extents = zip(*same_rank, strict=True)
+                _allocate(elements, name, tuple(max(int(a.max()) for a in axis) for axis in extents))
+            shape = elements.variables[name].shape
+            if shape and len(shape) != len(axes):
+                raise Problem(f"{name} has {len(shape)} indices elsewhere, but {len(axes)} here.")
+            targets = passes.locate(name, axes)
+            check_size(passes.rows * targets[0].size, limits.GRAPH_NODES)
+            placed.append(
+                Placed(statement, passes, np.broadcast_to(targets, (passes.rows, *targets.shape[1:])))
+            )
+
+
+def _target_axes(statement: Statement, passes: Lowering) -> tuple[Statement, Lowering, list[np.ndarray]]:
+    name, indices = statement.target.name, statement.target.indices
+    if name in passes.counters:
+        raise Problem(f"{name} is a loop counter, so it cannot be defined. Rename one of them.")
+    variable = passes.elements.variables.get(name)
+    if variable and variable.shape:
+        indices = indices or (Span(),) * len(variable.shape)
+        if len(indices) != len(variable.shape):
+            raise Problem(
+                f"{name} has {describe(variable.shape)}, so it takes {len(variable.shape)} indices."
+            )
+        extents = list(variable.shape)
+    else:
+        open_ended = indices is None or Span() in indices
+        core = list(_right_core(statement, passes)) if open_ended and not variable else []
+        indices = indices or (Span(),) * len(core)
+        extents = [core.pop(0) if isinstance(index, Span) and core else 1 for index in indices]
+    return statement, passes, [passes.positions(i, n, name) for i, n in zip(indices, extents, strict=True)]
+
+
+def _right_core(statement: Statement, passes: Lowering) -> tuple[int, ...]:
+    """The shape of a left side whose ranges were left out."""
+    value = statement.value
+    if statement.stochastic:
+        assert isinstance(value, Call)
+        if value.function not in MULTIVARIATE or not value.arguments:
+            return ()
+        value = value.arguments[0]
+    # Only the shape matters, so nothing is missing and any index may be random.
+    anything = replace(passes, defined=np.ones(len(passes.elements), dtype=bool))
+    return anything.term(value).core
+
+
+def _propagate(file: str, placed: Placed) -> bool:
+    """Compute those passes of a `<-` whose inputs are all known. Says whether there were any."""
+
+    def compute(part: Placed) -> bool:
+        term, values = part.value(), part.passes.elements.values
+        ready = ~rows_reading((term,), len(part.targets), np.isnan(values))
+        result = np.broadcast_to(evaluate(term, lambda gather: values[gather.elements]), part.targets.shape)
+        ready &= ~np.isnan(result).reshape(len(ready), -1).any(axis=1)
+        values[part.targets[ready]] = result[ready]
+        return bool(ready.any())
+
+    unknown = (
+        np.isnan(placed.passes.elements.values[placed.targets]).reshape(len(placed.targets), -1).any(axis=1)
+    )
+    if placed.statement.stochastic or not unknown.any():
+        return False
+    with blaming(file, placed.statement.line):
+        try:
+            return any(in_even_groups(compute, placed.at(np.flatnonzero(unknown))))
+        except NotYet:
+            return False
+
+
+def _check_not_given(file: str, elements: Elements, placed: list[Placed], given: np.ndarray) -> None:
+    for part in placed:
+        targets = part.targets[part.targets < len(given)]
+        if not part.statement.stochastic and (clash := targets[given[targets]]).size:
+            problem = (
+                f"{elements.name(clash[0])} is computed here, but is also in the data. Remove one of the two."
+            )
+            raise MeldError.at(file, part.statement.line, problem)
