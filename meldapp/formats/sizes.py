@@ -6,13 +6,19 @@ from collections.abc import Sequence
 from meldapp import limits
 from meldapp.errors import MeldError
 
-AXES = 32  # the most that every NumPy function handles
 NAMES = 100_000  # a column or variable costs as much as hundreds of numbers
+CELLS = 5_000_000  # and a cell of a workbook as much as ten
 
 
 def check_file(name: str, content: bytes) -> None:
     if len(content) > limits.FILE_BYTES:
-        problem = f"the file is over the limit of {megabytes(limits.FILE_BYTES)}. Keep only what is needed."
+        problem = f"the file is over the limit of {_megabytes(limits.FILE_BYTES)}. Keep only what is needed."
+        raise MeldError.at(name, None, problem)
+
+
+def check_unzipped(name: str, size: int) -> None:
+    if size > limits.UNZIPPED_BYTES:
+        problem = f"unpacked, this is over the limit of {_megabytes(limits.UNZIPPED_BYTES)}. Keep only what is needed."
         raise MeldError.at(name, None, problem)
 
 
@@ -31,9 +37,19 @@ def check_names(name: str, line: int | None, count: int) -> None:
         raise MeldError.at(name, line, problem)
 
 
+def check_cells(name: str, count: int) -> None:
+    if count > CELLS:
+        problem = (
+            f"the workbook spans more cells than the limit of {CELLS:,}. "
+            "Delete any stray cell far from the table, or save the sheet as CSV."
+        )
+        raise MeldError.at(name, None, problem)
+
+
 def check_shape(name: str, line: int | None, shape: Sequence[int]) -> None:
-    if len(shape) > AXES:
-        raise MeldError.at(name, line, f"an array has more dimensions than the limit of {AXES}. Use fewer.")
+    if len(shape) > limits.ARRAY_RANK:
+        problem = f"an array has more dimensions than the limit of {limits.ARRAY_RANK}. Use fewer."
+        raise MeldError.at(name, line, problem)
     # An empty axis must not hide an enormous one.
     check_elements(name, line, math.prod(max(size, 1) for size in shape))
 
@@ -44,5 +60,5 @@ def check_depth(name: str, line: int | None, depth: int) -> None:
         raise MeldError.at(name, line, problem)
 
 
-def megabytes(size: int) -> str:
+def _megabytes(size: int) -> str:
     return f"{size / 2**20:.0f} MB"

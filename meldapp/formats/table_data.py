@@ -6,6 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from meldapp.errors import MeldError
+from meldapp.formats.elements import split_element
 from meldapp.formats.results import Data
 from meldapp.formats.sizes import check_elements, check_shape
 from meldapp.formats.table import Column, Table
@@ -23,7 +24,7 @@ def table_data(table: Table) -> Data:
     groups: dict[str, list[tuple[Index, Column]]] = defaultdict(list)
     for position, column in enumerate(table.columns, 1):
         if column.name:
-            name, index = _split_slice(column.name)
+            name, index = _split_slice(column.name, len(table.lines))
             groups[name].append((index, column))
         elif column.problem or not np.isnan(column.values).all():
             notes.append(f"Left out column {position}, which has no name.")
@@ -35,8 +36,8 @@ def table_data(table: Table) -> Data:
 
     arrays, unread, size = {}, {}, 0
     for name, members in groups.items():
-        if problem := _problem(table, name, members) or "":
-            unread[name] = problem
+        if reason := _problem(table, name, members):
+            unread[name] = reason
             continue
         indices = [index for index, _ in members]
         shape = [len(table.lines) if axis[0] is None else max(axis) for axis in zip(*indices, strict=True)]
@@ -45,7 +46,10 @@ def table_data(table: Table) -> Data:
         check_elements(table.file, table.header_line, size)
         arrays[name] = np.full(shape, np.nan)
         for index, column in members:
-            arrays[name][tuple(slice(None) if at is None else at - 1 for at in index)] = column.values
+            place = tuple(slice(None) if at is None else at - 1 for at in index)
+            arrays[name][place] = column.values if None in index else column.values[0]
+        if len(table.lines) > 1 and split_element(heading := members[0][1].name)[1]:
+            notes.append(f"Read {heading} as {heading.replace('[', '[,')}: the row is the first index.")
         if len(members) * len(table.lines) < arrays[name].size:
             notes.append(f"Some columns of {name} are absent, and are taken as missing.")
     if gaps := [name for name, values in arrays.items() if np.isnan(values).any()]:
@@ -53,17 +57,19 @@ def table_data(table: Table) -> Data:
     return Data(arrays, table.format, tuple(notes), unread)
 
 
-def _split_slice(heading: str) -> tuple[str, Index]:
+def _split_slice(heading: str, rows: int) -> tuple[str, Index]:
     if match := _SLICE.fullmatch("".join(heading.split())):
         index = tuple(int(part) if part else None for part in match[2].split(","))
         if index.count(None) == 1:
             return match[1], index
+        if None not in index:  # y[2] is an element, or with several rows a column of elements
+            return match[1], index if rows == 1 else (None, *index)
     return heading, (None,)
 
 
 def _problem(table: Table, name: str, members: list[tuple[Index, Column]]) -> str | None:
     indices = [index for index, _ in members]
-    if len({(len(index), index.index(None)) for index in indices}) > 1:
+    if len({tuple(at is None for at in index) for index in indices}) > 1:
         problem = f"the columns of {name} disagree on its dimensions. Head them {name}[,1], {name}[,2], …"
     elif len(set(indices)) < len(indices):
         problem = f"two columns of {quote(name)} have the same heading. Rename or remove one."

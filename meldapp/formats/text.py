@@ -58,6 +58,10 @@ def line_at(text: str, position: int) -> int:
     return text.count("\n", 0, position) + 1
 
 
+def uncommented(text: str) -> str:
+    return re.sub("#.*", "", text)
+
+
 def _characters(name: str, content: bytes) -> str:
     if wide := _wide_encoding(content):
         try:

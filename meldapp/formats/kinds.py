@@ -1,0 +1,69 @@
+"""A best guess at what an uploaded file is."""
+
+import re
+from typing import Literal
+
+import numpy as np
+
+from meldapp.errors import MeldError
+from meldapp.formats import coda
+from meldapp.formats.archive import is_zip
+from meldapp.formats.delimited import read_delimited
+from meldapp.formats.hdf5 import is_hdf5
+from meldapp.formats.json_data import is_json
+from meldapp.formats.r_data import is_r
+from meldapp.formats.rectangular import is_rectangular
+from meldapp.formats.stan import is_stan
+from meldapp.formats.table import Table
+from meldapp.formats.table_draws import CHAIN, ITERATION
+from meldapp.formats.text import decode, uncommented
+from meldapp.formats.workbook import is_workbook
+
+Kind = Literal["model", "data", "draws", "study", "zip"]
+
+_HEAD = 2**20
+_MANY_ROWS = 200
+
+
+def identify(name: str, content: bytes) -> Kind:
+    """Never fails: the reader for the guess says what is wrong with a file."""
+    if is_zip(content):
+        return "data" if is_workbook(content) or name.lower().endswith((".xlsx", ".ods")) else "zip"
+    if is_hdf5(content) or name.lower().endswith(".nc"):
+        return "draws"
+    if name.lower().endswith(".toml"):
+        return "study"
+    try:
+        text = decode(name, content[:_HEAD])
+        whole = len(content) <= _HEAD
+        return _text_kind(name, text if whole else text.rpartition("\n")[0], whole)
+    except MeldError:
+        return "data"
+
+
+def is_model(text: str) -> bool:
+    return bool(re.search(r"\bmodel\s*+\{", uncommented(text[:_HEAD]), re.IGNORECASE))
+
+
+def _text_kind(name: str, text: str, whole: bool) -> Kind:
+    if re.search(r"(?m)^ *+\[\[?submodels?[.\]]", text):
+        return "study"
+    if is_model(text):
+        return "model"
+    if is_stan(text) or coda.is_index(text) or coda.is_chain(text):
+        return "draws"
+    if is_json(text) or is_r(text) or is_rectangular(text):
+        return "data"
+    return "draws" if _holds_draws(read_delimited(name, text), whole) else "data"
+
+
+def _holds_draws(table: Table, whole: bool) -> bool:
+    if any(
+        column.name.lower() in CHAIN + ITERATION or column.name.endswith("__") for column in table.columns
+    ):
+        return True
+    named = [column for column in table.columns if column.name]
+    if (whole and len(table.lines) < _MANY_ROWS) or any(column.problem for column in named):
+        return False
+    real = sum((column.values > np.floor(column.values)).mean() > 0.9 for column in named)
+    return real > 0.7 * len(named)
