@@ -45,23 +45,23 @@ def special(name: str) -> Callable[..., Array]:
 
 
 exp, expm1, log, log1p, sqrt, where = map(either, ["exp", "expm1", "log", "log1p", "sqrt", "where"])
-absolute, clip, floor, maximum, minimum = map(either, ["abs", "clip", "floor", "maximum", "minimum"])
+absolute, floor, maximum, minimum = map(either, ["abs", "floor", "maximum", "minimum"])
 logaddexp = either("logaddexp")
 betainc, expit, gammainc, gammaincc = map(special, ["betainc", "expit", "gammainc", "gammaincc"])
 gammaln, logit, ndtr, ndtri = map(special, ["gammaln", "logit", "ndtr", "ndtri"])
 
 
 def xlogy(x: Array, y: Array) -> Array:
-    """x log y, with value and gradient 0 at x = 0: structural zeros are common."""
-    if not is_traced(x) and np.all(x != 0):
-        return x * log(y)
-    return x * log(where(x == 0, 1.0, y))
+    """x log y, with value 0 and a finite gradient at x = y = 0: structural zeros are common."""
+    if is_traced(x):  # the slope in x is still log y, as when a shape parameter passes through 1
+        return x * log(where((x == 0) & (y <= 0), 1.0, y))
+    return x * log(y if np.all(x != 0) else where(x == 0, 1.0, y))
 
 
 def concatenate(parts: list[Array]) -> Array:
     """Join on the last axis, broadcasting the others."""
-    if len(parts) == 1:
-        return parts[0]
+    if len(parts) <= 1:
+        return parts[0] if parts else np.zeros(0)
     batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     stretched = [namespace(part).broadcast_to(part, (*batch, part.shape[-1])) for part in parts]
     return namespace(*parts).concatenate(stretched, axis=-1)
@@ -110,10 +110,13 @@ def _jax_betainc() -> Callable[..., Array]:
 
     @function.defjvp
     def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-        (a, b, x), up, down = primals, 1 + 1e-5, 1 - 1e-5
-        by_a = (plain(a * up, b, x) - plain(a * down, b, x)) / (2e-5 * a)
-        by_b = (plain(a, b * up, x) - plain(a, b * down, x)) / (2e-5 * b)
+        a, b, x = jax.numpy.broadcast_arrays(*primals)
+        nudges = 1 + 1e-5 * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
+        # One call for all five points, since each takes a second to compile.
+        near = plain(a[..., None] * nudges[0], b[..., None] * nudges[1], x[..., None])
+        by_a = (near[..., 1] - near[..., 2]) / (2e-5 * a)
+        by_b = (near[..., 3] - near[..., 4]) / (2e-5 * b)
         by_x = where((x > 0) & (x < 1), jax.scipy.stats.beta.pdf(x, a, b), 0.0)
-        return plain(a, b, x), by_a * tangents[0] + by_b * tangents[1] + by_x * tangents[2]
+        return near[..., 0], by_a * tangents[0] + by_b * tangents[1] + by_x * tangents[2]
 
     return function

@@ -18,9 +18,9 @@ from meldapp.bugs.multivariate import Multivariate
 from meldapp.bugs.program import Program
 from meldapp.bugs.recursion import Assignment, flattened
 from meldapp.bugs.relations import Interval, Relation
-from meldapp.bugs.simulate import Inputs, shifted_and_scaled
+from meldapp.bugs.simulate import Inputs, check_divisible, shifted_and_scaled
 from meldapp.bugs.terms import Apply, Const, Gather, Term, constant, rows_reading
-from meldapp.bugs.univariate import UNIVARIATE, Univariate
+from meldapp.bugs.univariate import UNIVARIATE, Univariate, interval_of
 
 NONE = np.zeros(0, dtype=int)
 
@@ -114,7 +114,7 @@ class Density:
         with np.errstate(all="ignore"):
             for rows in self._rows(value):
                 total = total + rows.sum(-1)
-        outputs = value(self.outputs) if self.outputs.elements.size else vector[..., :0]
+        outputs = concatenate([vector[..., :0], value(self.outputs)])  # fixed outputs take the batch's shape
         return where(abs(total) < np.inf, total, -np.inf), outputs
 
     def by_factor(self, vector: Array) -> Array:
@@ -139,6 +139,12 @@ class Density:
             self.assignments.append(Assignment(relation.targets, relation.arguments[0]))
             return
         free = relation.touches(~self._held)
+        if relation.family == "dinterval":  # unobserved, it is a function, which no sampler could move
+            self.assignments += [
+                Assignment(p.targets, Apply(interval_of, p.arguments)) for p in relation.where(free)
+            ]
+            self.factors += [Factor(p, log_factor(p, Gather(p.targets))) for p in relation.where(~free)]
+            return
         count = free & relation.is_count & ~relation.touches(self._real)
         for part in relation.where(~free) + relation.where(count):
             self.factors.append(Factor(part, log_factor(part, Gather(part.targets))))
@@ -185,6 +191,7 @@ class Density:
             raise self.model.error(relation.heads[0], f"{problem} Write it as a sequence of dbin nodes.")
         x = self._coordinates.take(len(relation.targets), transform.size(relation.targets.shape[1]))
         if (held := self._held[relation.targets]).any():
+            check_divisible(self.model, relation, self._held)
             # A partly known normal vector: the spare coordinates get a density of their own.
             known = Const(self.model.values[relation.targets], x.core)
             is_given = np.isin(relation.targets, self.given)

@@ -16,7 +16,7 @@ def _truth(test: Function) -> Function:
 
 
 def _power(base: Array, exponent: Array) -> Array:
-    if not is_traced(exponent) and exponent.size == 1 and (value := exponent.item()).is_integer():
+    if not is_traced(exponent) and exponent.size == 1 and (value := exponent.item()) in range(-64, 65):
         return base ** int(value)  # faster, and defined for a negative base's gradient
     return namespace(base, exponent).power(base, exponent)
 
@@ -63,15 +63,15 @@ ELEMENTWISE: dict[str, tuple[int, Function]] = {
 }
 
 
-def _only(x: Array, real: np.ndarray, padding: float) -> Array:
-    return x if real.all() else where(real, x, padding)
+def _only(x: Array, real: Array, padding: float) -> Array:
+    return x if not is_traced(real) and real.all() else where(real, x, padding)
 
 
-def _mean(x: Array, real: np.ndarray) -> Array:
+def _mean(x: Array, real: Array) -> Array:
     return _only(x, real, 0.0).sum(-1) / real.sum(-1)
 
 
-def _sd(x: Array, real: np.ndarray) -> Array:
+def _sd(x: Array, real: Array) -> Array:
     return sqrt(_only((x - _mean(x, real)[..., None]) ** 2, real, 0.0).sum(-1) / (real.sum(-1) - 1))
 
 
@@ -91,10 +91,10 @@ def _order(x: Array) -> Array:
 
 
 def pick(index: Array, options: Array) -> Array:
-    """Entry `index`, counted from 1, of the last axis. NaN outside it."""
-    size = options.shape[-1]
-    valid = (index >= 1) & (index <= size)
-    chosen = where(valid, index - 1, 0).astype(int)[..., None]
+    """Entry `index`, counted from 1, of the last axis. NaN if there is no such entry."""
+    whole = floor(index + 0.5)
+    valid = (whole >= 1) & (whole <= options.shape[-1]) & (abs(index - whole) < 1e-8)
+    chosen = where(valid, whole - 1, 0).astype(int)[..., None]
     xp = namespace(index, options)
     rank = max(chosen.ndim, options.ndim)
     options, chosen = (a.reshape((1,) * (rank - a.ndim) + a.shape) for a in (options, chosen))
@@ -126,4 +126,4 @@ WHOLE_ARRAY: dict[str, dict[tuple[int, ...], Function]] = {
     },
 }
 
-NAMES = frozenset({*ELEMENTWISE, *REDUCTIONS, *WHOLE_ARRAY, "inprod", "length", "c"})
+NAMES = frozenset({*ELEMENTWISE, *REDUCTIONS, *WHOLE_ARRAY, "inprod", "length", "dim", "c"})

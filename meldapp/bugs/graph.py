@@ -19,7 +19,7 @@ class Graph:
 
     def __init__(self, size: int, definitions: Iterable[tuple[np.ndarray, tuple[Term, ...]]]) -> None:
         self.size, vertices = size, size
-        edges = [(np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
+        edges: list[tuple[np.ndarray, np.ndarray]] = [(np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
         for targets, terms in definitions:
             rows = targets.reshape(len(targets), -1)
             heads = rows[:, :1]
@@ -41,6 +41,11 @@ class Graph:
     def children(self) -> sparse.csr_array:
         return self.parents.T.tocsr()
 
+    @cached_property
+    def on_cycles(self) -> np.ndarray:
+        _, labels = csgraph.connected_components(self.parents, connection="strong")
+        return ((np.bincount(labels)[labels] > 1) | self.parents.diagonal())[: self.size]
+
     def ancestors(self, seeds: np.ndarray, stop: np.ndarray | None = None) -> np.ndarray:
         """The seeds and all that they depend on, as a mask. The search ends at `stop`, inclusive."""
         return self._reach(self.parents, seeds, stop)
@@ -50,10 +55,7 @@ class Graph:
 
     def cycle(self) -> list[int]:
         """The elements of one cycle, each depending on the next. Empty if there is none."""
-        if (looped := np.flatnonzero(self.parents.diagonal())).size:
-            return [int(looped[0])]
-        _, labels = csgraph.connected_components(self.parents, connection="strong")
-        if not (tangled := np.flatnonzero(np.bincount(labels)[labels] > 1)).size:
+        if not (tangled := np.flatnonzero(self.on_cycles)).size:
             return []
         start = int(tangled[0])
         order, previous = csgraph.breadth_first_order(self.parents, start)

@@ -13,7 +13,18 @@ from meldapp.bugs import arrays, functions
 from meldapp.bugs.elements import PADDING, Elements
 from meldapp.bugs.functions import ELEMENTWISE, REDUCTIONS, WHOLE_ARRAY
 from meldapp.bugs.syntax import Call, Expression, Name, Number, Span
-from meldapp.bugs.terms import Apply, Const, Gather, Shape, Term, constant, evaluate, gathers, reshaped
+from meldapp.bugs.terms import (
+    Apply,
+    Const,
+    Gather,
+    Shape,
+    Term,
+    constant,
+    count_rows,
+    evaluate,
+    gathers,
+    reshaped,
+)
 
 
 class Problem(Exception):
@@ -33,9 +44,9 @@ class Ragged(Exception):
         self.lengths = lengths
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
-    close = get_close_matches(name, list(known), n=1)
-    return f" Did you mean {close[0]}?" if close else ""
+def suggestion(name: str, known: Iterable[str], otherwise: str) -> str:
+    close = get_close_matches(name, sorted(known), n=1)
+    return f"Did you mean {close[0]}?" if close else otherwise
 
 
 def check_size(count: float, limit: int = limits.GRAPH_EDGES) -> None:
@@ -46,15 +57,40 @@ def check_size(count: float, limit: int = limits.GRAPH_EDGES) -> None:
         )
 
 
+@dataclass
+class Budget:
+    """A running total, since many pieces that are each within a limit can exceed it together."""
+
+    limit: int = limits.GRAPH_EDGES
+    spent: float = 0
+
+    def spend(self, count: float) -> None:
+        self.spent += count
+        check_size(self.spent, self.limit)
+
+
+def squeezed(core: Shape) -> Shape:
+    return tuple(n for n in core if n != 1)
+
+
 def fit(term: Term, rank: int, what: str) -> Term:
     """BUGS drops axes of length 1, and takes a number for a vector of one."""
     if len(term.core) == rank:
         return term
-    core = tuple(n for n in term.core if n != 1)
+    core = squeezed(term.core)
     if len(core) > rank or (core and len(core) < rank):
         kind = ("a single number", "a vector", "a matrix")[rank]
         raise Problem(f"{what} must be {kind}, but has {describe(term.core)}. Check its indices.")
     return reshaped(term, core or (1,) * rank)
+
+
+def check_rank(name: str, shape: Shape, indices: int) -> None:
+    """A single number may be indexed by any count of ones."""
+    if indices > limits.ARRAY_RANK:
+        raise Problem(f"{name} has {indices} indices; the limit is {limits.ARRAY_RANK}. Merge some of them.")
+    if shape and indices != len(shape):
+        takes = "1 index" if len(shape) == 1 else f"{len(shape)} indices"
+        raise Problem(f"{name} has {describe(shape)}, so it takes {takes}, not {indices}. Check its indices.")
 
 
 def describe(core: Shape) -> str:
@@ -71,24 +107,35 @@ class Lowering:
     # Elements that some statement defines. Until it is known, indices must be fixed and nothing is folded.
     defined: np.ndarray | None = None
     lenient: bool = False  # missing data is allowed
-    masks: list[np.ndarray] | None = None  # inside a reduction, where padded ranges are collected
+    masks: list[np.ndarray] | None = None  # inside a reduction, which entries of each vector are real
+    budget: Budget = field(default_factory=Budget)
 
     def at(self, rows: np.ndarray) -> "Lowering":
         return replace(self, counters={k: v[rows] for k, v in self.counters.items()}, rows=len(rows))
 
     def term(self, node: Expression) -> Term:
+        masks = len(self.masks or ())
         match node:
             case Number(value):
                 return constant(value)
             case Name(name, None) if name in self.counters:
-                return Const(_collapsed(self.counters[name]).astype(float))
+                self.budget.spend(len(counter := _collapsed(self.counters[name])))
+                return Const(counter.astype(float))
             case Name():
-                return self._reference(node)
-        return self._call(node)
+                term = self._reference(node)
+            case Call():
+                term = self._call(node)
+        if (size := prod(term.core)) > 1:
+            check_size(count_rows(term) * size)
+            if self.masks is not None and len(self.masks) == masks:
+                self.masks.append(np.ones((1, size), dtype=bool))
+        return term
 
     def integers(self, node: Expression, what: str) -> np.ndarray:
         """The fixed whole numbers that `node` takes, of shape (rows or 1, *core)."""
-        term = replace(self, masks=None).term(node)
+        return self._whole(replace(self, masks=None).term(node), what)
+
+    def _whole(self, term: Term, what: str) -> np.ndarray:
         for gather in gathers(term):
             if (unknown := gather.elements[np.isnan(self.elements.values[gather.elements])]).size:
                 name = self.elements.name(unknown[0])
@@ -109,10 +156,7 @@ class Lowering:
     def positions(self, index: Expression | Span, extent: int, name: str) -> np.ndarray:
         """Where one index points, from 1: shape (rows or 1,) or (rows or 1, length)."""
         if not isinstance(index, Span):
-            found = self.integers(index, f"the index of {name}")
-            if found.ndim > 2:
-                raise Problem(f"the index of {name} is a matrix. Use a number, a vector or a range.")
-            return found.ravel() if found.size == len(found) else found
+            return self._listed(replace(self, masks=None).term(index), name)
         if index.first is None:
             return np.arange(1, extent + 1)[None]
         first, lengths = self.span(index, f"the range of {name}")
@@ -127,13 +171,20 @@ class Lowering:
             raise Ragged(lengths)
         raise Problem(f"the range of {name} is empty. Check that it runs upwards.")
 
+    def _listed(self, index: Term, name: str) -> np.ndarray:
+        if len(index.core) > 1:
+            raise Problem(f"the index of {name} is a matrix. Use a number, a vector or a range.")
+        found = self._whole(index, f"the index of {name}")
+        return found.ravel() if found.size == len(found) else found
+
     def locate(self, name: str, axes: list[np.ndarray]) -> np.ndarray:
         """Element numbers, of shape (rows or 1, *core), from each axis's positions."""
         variable = self.elements.variables[name]
         shape = variable.shape or (1,) * len(axes)
         rank = sum(axis.ndim - 1 for axis in axes)
         axes = [_collapsed(axis) for axis in axes]
-        check_size(max(map(len, axes), default=1) * prod(float(a.shape[1]) for a in axes if a.ndim == 2))
+        width = prod(float(axis.shape[1]) for axis in axes if axis.ndim == 2)
+        self.budget.spend(max(map(len, axes), default=1) * width)
         found, empty, placed = np.zeros((1,) * (rank + 1), dtype=np.int64), np.False_, 0
         for number, (axis, extent) in enumerate(zip(axes, shape, strict=True), start=1):
             if (outside := axis[((axis < 1) | (axis > extent)) & (axis != _EMPTY)]).size:
@@ -152,28 +203,31 @@ class Lowering:
         name = node.name
         if name not in self.elements.variables:
             if name in self.counters:
-                raise Problem(f"{name} is a loop counter, so it takes no index.")
+                raise Problem(f"{name} is a loop counter, so it takes no index. Rename the counter.")
             raise NotYet(f"the size of {name} cannot be worked out. Give its ranges in full, or in the data.")
         shape = self.elements.variables[name].shape
         indices = (Span(),) * len(shape) if node.indices is None else node.indices
-        if len(indices) != len(shape or indices):
-            raise Problem(
-                f"{name} has {describe(shape)}, so it takes {len(shape)} indices, not {len(indices)}."
-            )
+        check_rank(name, shape, len(indices))
         if self.masks is not None and sum(isinstance(index, Span) for index in indices) > 1:
             return replace(self, masks=None)._reference(node)
-        axes, random, padded = [], [], len(self.masks or ())
+        axes: list[np.ndarray] = []
+        random: list[tuple[int, Term]] = []
+        masks = len(self.masks or ())
         for index, extent in zip(indices, shape or (1,) * len(indices), strict=True):
-            try:
+            if isinstance(index, Span):
                 axes.append(self.positions(index, extent, name))
+                continue
+            chooser = replace(self, masks=None).term(index)
+            try:
+                axes.append(self._listed(chooser, name))
             except NotYet:
-                if self.defined is None or isinstance(index, Span):
+                if self.defined is None:
                     raise
-                chooser = fit(replace(self, masks=None).term(index), 0, f"a random index of {name}")
+                chooser = fit(chooser, 0, f"a random index of {name}")
                 random.insert(0, (sum(axis.ndim - 1 for axis in axes), chooser))
                 axes.append(np.arange(1, extent + 1)[None])
-        if self.masks and len(self.masks) > padded and sum(axis.ndim - 1 for axis in axes) > 1:
-            raise Ragged(self.masks[-1].sum(1))
+        if len(self.masks or ()) > masks and sum(axis.ndim - 1 for axis in axes) > 1 + len(random):
+            return replace(self, masks=None)._reference(node)  # only vectors can be padded
         term = self._values(self.locate(name, axes), lenient=self.lenient or bool(random))
         for axis, chooser in random:
             term = _picked(term, axis, chooser)
@@ -193,7 +247,8 @@ class Lowering:
     def _call(self, node: Call) -> Term:
         name, count = node.function, len(node.arguments)
         if name not in functions.NAMES:
-            raise Problem(f"the function {name} is not supported.{suggestion(name, functions.NAMES)}")
+            mend = suggestion(name, functions.NAMES, "Write it with the functions in docs/bugs.md.")
+            raise Problem(f"the function {name} is not supported. {mend}")
         if name in ELEMENTWISE:
             arity, function = ELEMENTWISE[name]
             _check_count(name, count, arity)
@@ -208,11 +263,15 @@ class Lowering:
         if name in REDUCTIONS:
             _check_count(name, count, 1)
             return self._reduction(name, node.arguments[0])
-        whole = replace(self, masks=None, lenient=self.lenient or name == "length")
+        whole = replace(self, masks=None, lenient=self.lenient or name in ("length", "dim"))
         terms = [whole.term(argument) for argument in node.arguments]
         if name == "length":
             _check_count(name, count, 1)
             return constant(prod(terms[0].core))
+        if name == "dim":
+            _check_count(name, count, 1)
+            sizes = terms[0].core or (1,)
+            return Const(np.array([sizes], dtype=float), (len(sizes),))
         if name == "c" and terms:
             flat = tuple(reshaped(term, (prod(term.core),)) for term in terms)
             return Apply(
@@ -225,15 +284,16 @@ class Lowering:
         try:
             term = replace(self, masks=masks).term(argument)
         except Problem:
-            if not masks:
+            if all(mask.all() for mask in masks):
                 raise
-            term = replace(self, masks=None).term(argument)  # padding may be what broke it
+            term, masks = replace(self, masks=None).term(argument), []  # padding may be what broke it
+        padded = not all(mask.all() for mask in masks)
+        if padded and not all(np.array_equal(mask, masks[0]) for mask in masks):
+            term, padded = replace(self, masks=None).term(argument), False
         size = prod(term.core)
-        if any(mask.shape[1] != size or not np.array_equal(mask, masks[0]) for mask in masks):
-            term, masks = replace(self, masks=None).term(argument), []
-        if not masks and size == 1 and name != "sd":
+        if not padded and size == 1 and name != "sd":
             return reshaped(term, ())
-        real = Const(masks[0] if masks else np.ones((1, size), dtype=bool), (size,))
+        real = Const(masks[0] if padded else np.ones((1, size), dtype=bool), (size,))
         return Apply(REDUCTIONS[name], (reshaped(term, (size,)), real))
 
 
@@ -247,11 +307,12 @@ def _collapsed(values: np.ndarray) -> np.ndarray:
 def _check_count(name: str, count: int, *allowed: int) -> None:
     if count not in allowed:
         plural = "" if allowed == (1,) else "s"
-        raise Problem(f"{name} takes {' or '.join(map(str, allowed))} argument{plural}, got {count}.")
+        takes = f"{' or '.join(map(str, allowed))} argument{plural}"
+        raise Problem(f"{name} takes {takes}, got {count}. Check the commas and brackets.")
 
 
 def _elementwise(name: str, function: functions.Function, terms: list[Term]) -> Term:
-    cores = {tuple(n for n in term.core if n != 1) for term in terms} - {()}
+    cores = {squeezed(term.core) for term in terms} - {()}
     if len(cores) > 1:
         sizes = " and ".join(describe(term.core) for term in terms)
         raise Problem(f"the operands of {name} have {sizes}. Make their ranges agree.")
@@ -272,11 +333,10 @@ def _whole_array(name: str, terms: list[Term]) -> Term:
         terms = [fit(term, rank, f"the argument of {name}") for term, rank in zip(terms, ranks, strict=True)]
     function, cores = WHOLE_ARRAY[name][ranks], [term.core for term in terms]
     if name in ("inverse", "logdet") and cores[0][0] != cores[0][1]:
-        raise Problem(f"{name} needs a square matrix, but got {describe(cores[0])}.")
+        raise Problem(f"{name} needs a square matrix, but got {describe(cores[0])}. Check the ranges.")
     if name == "%*%" and cores[0][-1] != cores[1][0]:
         raise Problem(f"%*% cannot multiply {describe(cores[0])} by {describe(cores[1])}. Check the ranges.")
     core = function(*(np.ones((0, *core)) for core in cores)).shape[1:]
-    check_size(prod(core))
     return Apply(function, tuple(terms), core)
 
 

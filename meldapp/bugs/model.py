@@ -7,11 +7,11 @@ import numpy as np
 
 from meldapp.bugs.arrays import maximum, minimum
 from meldapp.bugs.graph import Graph
-from meldapp.bugs.lowering import suggestion
+from meldapp.bugs.lowering import Budget, suggestion
 from meldapp.bugs.parser import parse
 from meldapp.bugs.relations import Relation, relate
 from meldapp.bugs.syntax import Source
-from meldapp.bugs.terms import Apply, Const, Gather, constant, evaluate, rows_reading
+from meldapp.bugs.terms import Apply, Const, Gather, Term, constant, evaluate, rows_reading
 from meldapp.bugs.univariate import EXTENDABLE
 from meldapp.bugs.unroll import Placed, blaming, in_even_groups, unroll
 from meldapp.errors import MeldError
@@ -30,19 +30,23 @@ class Model:
         self.defined = self.mask(p.targets for p in placed)
 
         self.relations: list[Relation] = []
-        for part in sorted(placed, key=lambda p: p.statement.line):
-            with blaming(self.file, part.statement.line):
-                self.relations += in_even_groups(
-                    relate, replace(part, passes=replace(part.passes, defined=self.defined))
-                )
-        with blaming(self.file, 0):
-            self.graph = Graph(self.size, ((r.targets, r.terms) for r in self.relations))
+        budget, either_way = Budget(), []
+        for part in placed:
+            statement, passes = part.statement, replace(part.passes, defined=self.defined, budget=budget)
+            with blaming(self.file, statement.line):
+                self.relations += in_even_groups(relate, replace(part, passes=passes))
+            if statement.bounds and statement.bounds.kind == "I":
+                either_way.append(part.targets)
+        self.graph = self._graph()
+        if self.graph.on_cycles.any():
+            self.relations = [self._with_fixed_trials(relation) for relation in self.relations]
+            self.graph = self._graph()
         self._check_acyclic()
         self.random = self.graph.descendants(self.stochastic)
         self._check_observations()
 
-        either_way = {(s.line, s.target.name) for s in source.statements if s.bounds and s.bounds.kind == "I"}
-        self.relations = [part for r in self.relations for part in self._resolve_bounds(r, either_way)]
+        spelt_i = self.mask(either_way)
+        self.relations = [part for r in self.relations for part in self._resolve_bounds(r, spelt_i)]
         self.relations = list(self._censor_by_intervals())
         self.censored = self.mask(r.targets for r in self.relations if r.censoring)
         self.evidence = self.observed | self.censored
@@ -65,8 +69,8 @@ class Model:
         """The elements that a name stands for. A bare array name means all that statements define."""
         nodes = {relation.name for relation in self.relations}
         if name not in nodes:
-            hint = suggestion(name, nodes) or f" Its nodes are {', '.join(sorted(nodes)[:12])}."
-            raise MeldError(f"{self.file} defines no node named {name}.{hint}")
+            hint = suggestion(name, nodes, f"Its nodes are {', '.join(sorted(nodes)[:12])}.")
+            raise MeldError(f"{self.file} defines no node named {name}. {hint}")
         variable = self.elements.variables[name]
         if not index:
             return variable.elements[self.defined[variable.elements]]
@@ -86,26 +90,43 @@ class Model:
 
     def _defined_once(self, placed: list[Placed]) -> list[Placed]:
         """Drops a `<-` that only turns data into the value of a `~`, as WinBUGS allows."""
-        kept, count = [], np.zeros(self.size, dtype=int)
+        kept, count = [], np.zeros((2, self.size), dtype=int)  # definitions of nodes, and of their data
         for part in sorted(placed, key=lambda p: p.statement.line):
-            if not part.statement.stochastic and self.observed[part.targets].any():
-                rows = ~self.observed[part.targets].reshape(len(part.targets), -1).all(axis=1)
-                if not rows.any():
-                    continue
-                part = part.at(np.flatnonzero(rows))
-            np.add.at(count, part.targets, 1)
-            if (twice := part.targets[count[part.targets] > 1]).size:
+            is_data = self.observed[part.targets] & (not part.statement.stochastic)
+            np.add.at(count, where := (is_data.astype(int), part.targets), 1)
+            if (twice := part.targets[count[where] > 1]).size:
                 name = self.elements.name(twice[0])
                 problem = (
                     f"{name} is defined more than once. Index it by every loop around it, or remove one."
                 )
                 raise MeldError.at(self.file, part.statement.line, problem)
-            kept.append(part)
+            rows = np.flatnonzero(~is_data.reshape(len(is_data), -1).all(axis=1))
+            if rows.size:
+                kept.append(part.at(rows) if is_data.any() else part)
         if not kept:
             raise MeldError.at(
                 self.file, None, "the model defines no node. Add a statement such as x ~ dnorm(0, 1)."
             )
         return kept
+
+    def _graph(self) -> Graph:
+        with blaming(self.file, 0):
+            return Graph(self.size, ((r.targets, r.terms) for r in self.relations))
+
+    def _with_fixed_trials(self, relation: Relation) -> Relation:
+        """WinBUGS lets observed counts give their own total, as in y[] ~ dmulti(p[], sum(y[]))."""
+        if relation.family != "dmulti" or not relation.touches(self.graph.on_cycles).any():
+            return relation
+        weights, trials = relation.arguments
+        total = self._from_data(trials)
+        return relation if np.isnan(total).any() else replace(relation, arguments=(weights, Const(total)))
+
+    def _from_data(self, term: Term) -> np.ndarray:
+        """NaN in the rows that the data do not fix."""
+        with np.errstate(all="ignore"):
+            value = evaluate(term, lambda gather: self.values[gather.elements])
+        unknown = rows_reading((term,), len(value), np.isnan(self.values))
+        return np.where(unknown.reshape(-1, *[1] * len(term.core)), np.nan, value)
 
     def _check_acyclic(self) -> None:
         if cycle := self.graph.cycle():
@@ -133,13 +154,13 @@ class Model:
                     str(self.error(odd[0], f"{problem} It is extended to real values by log-gamma."))
                 )
 
-    def _resolve_bounds(self, relation: Relation, either_way: set[tuple[int, str]]) -> list[Relation]:
+    def _resolve_bounds(self, relation: Relation, spelt_i: np.ndarray) -> list[Relation]:
         if not relation.censoring:
             return [relation]
         seen = relation.touches(self.observed)
         fixed = ~rows_reading(relation.terms, len(seen), self.random)
         # With fixed parameters, I(,) is how WinBUGS writes a truncated prior.
-        prior = fixed & ~seen & ((relation.line, relation.name) in either_way)
+        prior = fixed & ~seen & relation.touches(spelt_i)
         return [
             *replace(relation, censoring=None).where(seen),
             *replace(relation, censoring=None, truncation=relation.censoring).where(prior),
@@ -152,7 +173,7 @@ class Model:
         for relation in self.select(self.observed):
             if relation.family != "dinterval" or not isinstance(value := relation.arguments[0], Gather):
                 continue
-            cuts = evaluate(relation.arguments[1], lambda gather: self.values[gather.elements])
+            cuts = self._from_data(relation.arguments[1])
             cuts = np.broadcast_to(np.sort(cuts), (len(relation.targets), cuts.shape[1]))
             edges = np.pad(cuts, ((0, 0), (1, 1)), constant_values=((0, 0), (-np.inf, np.inf)))
             rows = np.flatnonzero(~np.isnan(cuts).any(axis=1))

@@ -20,6 +20,8 @@ from meldapp.bugs.arrays import (
 )
 from meldapp.bugs.univariate import UNIVARIATE, Formula
 
+UNKNOWN = np.array([np.nan])
+
 
 @dataclass(frozen=True)
 class Multivariate:
@@ -31,6 +33,7 @@ class Multivariate:
     simulate: Formula  # from standard normal noise, in NumPy
     transform: transforms.Transform | None  # None: counts, which cannot be latent
     noise_size: Callable[[int], int] = lambda k: k
+    divisible: bool = False  # part of it may be known: `simulate` then takes `known`, with NaN for the rest
 
 
 def _quantile(name: str, noise: np.ndarray, *parameters: Array) -> np.ndarray:
@@ -48,8 +51,17 @@ def _normal(x: Array, mean: Array, precision: Array) -> Array:
     )
 
 
-def _correlated(noise: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    return (cholesky(covariance) @ noise[..., None])[..., 0]
+def _conditional(noise: np.ndarray, mean: Array, precision: Array, known: Array) -> tuple[Array, Array]:
+    """A normal vector's mean given its known entries, and a draw of its deviation from that mean."""
+    free = np.isnan(known)
+    gap = where(free, 0.0, known - mean)
+    covariance = inverse(where(free[..., :, None] & free[..., None, :], precision, np.eye(mean.shape[-1])))
+    shift = np.matvec(covariance, free * np.matvec(precision, gap))
+    return mean + gap - shift, free * np.matvec(cholesky(covariance), noise)
+
+
+def _simulate_normal(noise: np.ndarray, mean: Array, precision: Array, known: Array = UNKNOWN) -> np.ndarray:
+    return np.add(*_conditional(noise, mean, precision, known))
 
 
 def _student(x: Array, mean: Array, precision: Array, df: Array) -> Array:
@@ -58,9 +70,12 @@ def _student(x: Array, mean: Array, precision: Array, df: Array) -> Array:
     return scale - (df + k) / 2 * log1p(_quadratic(x, mean, precision) / df)
 
 
-def _simulate_student(noise: np.ndarray, mean: Array, precision: Array, df: Array) -> np.ndarray:
-    stretch = np.sqrt(df / _quantile("dchisqr", noise[..., -1], df))
-    return mean + _correlated(noise[..., :-1], inverse(precision)) * stretch[..., None]
+def _simulate_student(
+    noise: np.ndarray, mean: Array, precision: Array, df: Array, known: Array = UNKNOWN
+) -> np.ndarray:
+    centre, deviation = _conditional(noise[..., :-1], mean, precision, known)
+    divisor = _quantile("dchisqr", noise[..., -1], df + (~np.isnan(known)).sum(-1))
+    return centre + deviation * np.sqrt((df + _quadratic(centre, mean, precision)) / divisor)[..., None]
 
 
 def _dirichlet(x: Array, alpha: Array) -> Array:
@@ -108,15 +123,17 @@ MULTIVARIATE: dict[str, Multivariate] = {
         ("mean", "precision matrix"),
         (1, 2),
         _normal,
-        lambda noise, mean, precision: mean + _correlated(noise, inverse(precision)),
+        _simulate_normal,
         transforms.REAL,
+        divisible=True,
     ),
     "dmnorm.vcov": Multivariate(
         ("mean", "covariance matrix"),
         (1, 2),
         lambda x, mean, covariance: _normal(x, mean, inverse(covariance)),
-        lambda noise, mean, covariance: mean + _correlated(noise, covariance),
+        lambda noise, mean, covariance, *known: _simulate_normal(noise, mean, inverse(covariance), *known),
         transforms.REAL,
+        divisible=True,
     ),
     "dmt": Multivariate(
         ("mean", "precision matrix", "degrees of freedom"),
@@ -125,6 +142,7 @@ MULTIVARIATE: dict[str, Multivariate] = {
         _simulate_student,
         transforms.REAL,
         noise_size=lambda k: k + 1,
+        divisible=True,
     ),
     "ddirch": Multivariate(("concentrations",), (1,), _dirichlet, _simulate_dirichlet, transforms.SIMPLEX),
     "dmulti": Multivariate(("weights", "trials"), (1, 0), _multinomial, _simulate_multinomial, None),

@@ -78,11 +78,11 @@ def _tree(file: str, text: str, start: str) -> Tree:
 
 
 def _syntax_problem(error: UnexpectedInput, text: str) -> str:
+    if re.search(r"^[ \t]*model[ \t]+[\w.]+[ \t]*;", text, re.MULTILINE):
+        return "this is the dialect of BUGS 0.6 ('model name;'). Keep only the statements, in 'model { … }'."
     if isinstance(error, UnexpectedCharacters):
         return f"the character {error.char!r} has no meaning in BUGS. Retype or remove it."
     assert isinstance(error, UnexpectedToken)
-    if re.search(r"^\s*model\s+\w+\s*;", text, re.MULTILINE):
-        return "this is the dialect of BUGS 0.6 ('model name;'). Keep only the statements, in 'model { … }'."
     accepted = error.accepts or error.expected
     wanted = next((words for token, words in EXPECTED.items() if token in accepted), None)
     if wanted is None or accepted == {"$END"}:
@@ -118,7 +118,7 @@ class _Builder(Transformer_NonRecursive):
         self.file = file
         self.notes: list[str] = []
         self.line = 0  # of the name read last
-        self.bare_sum: Expression | None = None  # the sum read last, unless brackets closed it
+        self.bare: dict[int, Expression] = {}  # by identity: arithmetic that no brackets enclose
 
     def transform(self, tree: Tree) -> Any:
         try:
@@ -134,6 +134,9 @@ class _Builder(Transformer_NonRecursive):
 
     def declarations(self, *declared: Name) -> tuple[Name, ...]:
         return declared
+
+    def declared(self, name: Token, sizes: tuple[Expression, ...] | None) -> Name:
+        return self.name(name, sizes or None)
 
     def data_block(self, statements: tuple[Statement, ...]) -> tuple[Statement, ...]:
         for statement in statements:
@@ -176,7 +179,7 @@ class _Builder(Transformer_NonRecursive):
         return tuple(index or Span() for index in indices)
 
     def span(self, first: Expression, last: Expression) -> Span:
-        if last is self.bare_sum:
+        if id(first) in self.bare or id(last) in self.bare:
             self.notes.append(
                 f"{self.file} line {self.line}: a range such as 2:k-1 is read as 2:(k-1), as WinBUGS does. "
                 "JAGS reads (2:k)-1. Add brackets to say which you mean."
@@ -191,11 +194,16 @@ class _Builder(Transformer_NonRecursive):
         while len(terms) > 1:  # pair them up, so that a long linear predictor is not deep
             pairs = [tuple(terms[i : i + 2]) for i in range(0, len(terms), 2)]
             terms = [Call("+", pair) if len(pair) == 2 else pair[0] for pair in pairs]
-        self.bare_sum = terms[0]
+        self.bare[id(terms[0])] = terms[0]
         return terms[0]
 
+    def product(self, left: Expression, operator: Token, right: Expression) -> Call:
+        result = self.binary(left, operator, right)
+        self.bare[id(result)] = result
+        return result
+
     def bracketed(self, inner: Expression) -> Expression:
-        self.bare_sum = None
+        self.bare.pop(id(inner), None)
         return inner
 
     def binary(self, left: Expression, operator: Token, right: Expression) -> Call:

@@ -32,9 +32,10 @@ class Program:
     def __init__(self, fixed: np.ndarray, inputs: np.ndarray, assignments: list[Assignment]) -> None:
         self.fixed = fixed
         self.steps = list(_schedule(assignments))
-        size = max(len(fixed), inputs.max(initial=0) + 1)
+        written = [inputs, *(step.elements for step in self.steps)]
+        size = max(len(fixed), *(elements.max(initial=0) + 1 for elements in written))
         self._owner, self._position = np.full(size, FIXED), np.zeros(size, dtype=int)
-        for number, elements in enumerate([inputs, *(step.elements for step in self.steps)]):
+        for number, elements in enumerate(written):
             self._owner[elements], self._position[elements] = number, np.arange(len(elements))
         self._plans: dict[Gather, _Plan] = {}
 
@@ -75,7 +76,9 @@ def _schedule(assignments: list[Assignment]) -> Iterator[recursion.Step]:
     if not assignments:
         return
     read = [[gather.elements for gather in gathers(a.term)] for a in assignments]
-    size = 1 + max(e.max() for a, reads in zip(assignments, read, strict=True) for e in (a.targets, *reads))
+    size = 1 + max(
+        e.max(initial=0) for a, reads in zip(assignments, read, strict=True) for e in (a.targets, *reads)
+    )
     owner = np.full(size, FIXED)
     for number, assignment in enumerate(assignments):
         owner[assignment.targets] = number

@@ -30,7 +30,8 @@ class Assignment:
 
 
 class Step(Protocol):
-    elements: np.ndarray
+    @property
+    def elements(self) -> np.ndarray: ...
 
     def run(self, value: Evaluate) -> Array:
         """The values of `elements`, on the last axis."""

@@ -1,11 +1,10 @@
 """Placed statements → relations: terms for every argument, checked against the distribution."""
 
 from dataclasses import dataclass, replace
-from math import prod
 
 import numpy as np
 
-from meldapp.bugs.lowering import Problem, describe, fit, suggestion
+from meldapp.bugs.lowering import Problem, describe, fit, squeezed, suggestion
 from meldapp.bugs.multivariate import MULTIVARIATE, Multivariate
 from meldapp.bugs.syntax import Call, Expression
 from meldapp.bugs.terms import Const, Term, at_rows, constant
@@ -80,19 +79,21 @@ def relate(placed: Placed) -> Relation:
     family = call.function
     distribution = UNIVARIATE.get(family) or MULTIVARIATE.get(family)
     if distribution is None:
-        raise Problem(
-            f"the distribution {family} is not supported.{suggestion(family, UNIVARIATE | MULTIVARIATE)}"
+        mend = suggestion(
+            family, UNIVARIATE | MULTIVARIATE, "Choose one in docs/bugs.md, or use the zeros trick."
         )
+        raise Problem(f"the distribution {family} is not supported. {mend}")
     expected = distribution.parameters
     if len(call.arguments) != len(expected):
         takes = f"{len(expected)} argument{'s' * (len(expected) != 1)} ({', '.join(expected)})"
-        raise Problem(f"{family} takes {takes if expected else 'no arguments'}, got {len(call.arguments)}.")
+        takes = takes if expected else "no arguments"
+        raise Problem(f"{family} takes {takes}, got {len(call.arguments)}. Check the commas and brackets.")
     arguments = tuple(
         fit(placed.passes.term(argument), rank, f"the {parameter} of {family}")
         for argument, rank, parameter in zip(call.arguments, distribution.ranks, expected, strict=True)
     )
     core = arguments[0].core if isinstance(distribution, Multivariate) else ()
-    if prod(core) != placed.targets[0].size:
+    if squeezed(core) != squeezed(placed.targets.shape[1:]):
         mend = "Check the ranges on both sides." if core else "Put it in a loop."
         raise Problem(
             f"{family} gives {describe(core)}, but {name} has {describe(placed.targets.shape[1:])}. {mend}"

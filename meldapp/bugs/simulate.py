@@ -5,12 +5,13 @@ import operator
 import numpy as np
 
 from meldapp.bugs.arrays import exp, ndtr
+from meldapp.bugs.elements import PADDING
 from meldapp.bugs.model import Model
 from meldapp.bugs.multivariate import Multivariate
 from meldapp.bugs.program import Program
 from meldapp.bugs.recursion import Assignment
 from meldapp.bugs.relations import Relation
-from meldapp.bugs.terms import Apply, Gather, Term, gathers
+from meldapp.bugs.terms import Apply, Const, Gather, Term, gathers
 
 CHUNK_VALUES = 2_000_000  # per vector operation, to bound memory
 
@@ -65,10 +66,31 @@ def draw(model: Model, relation: Relation, noise: Inputs) -> Assignment:
     def truncated(z: np.ndarray, lower: np.ndarray, upper: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
         before, within, after = distribution.mass(lower, upper, *parameters)
         value = distribution.quantile(before + within * ndtr(z), after + within * ndtr(-z), *parameters)
-        return np.clip(value, lower, upper)
+        return np.where(lower <= upper, np.clip(value, lower, upper), np.nan)
 
     arguments = (noise.take(rows), *(relation.truncation or ()), *relation.arguments)
     return Assignment(targets, Apply(truncated if relation.truncation else plain, arguments))
+
+
+def check_divisible(model: Model, relation: Relation, held: np.ndarray) -> None:
+    """For rows that are not wholly held."""
+    distribution, part = relation.distribution, relation.targets[held[relation.targets]]
+    if part.size and not (isinstance(distribution, Multivariate) and distribution.divisible):
+        problem = f"is part of a {relation.family} node, and cannot be fixed alone. Use the whole node."
+        raise model.error(part[0], problem)
+
+
+def _draw_rest(model: Model, relation: Relation, noise: Inputs, held: np.ndarray) -> Assignment:
+    """Like `draw`, but conditional on the held entries of a vector, whose results go to spare elements."""
+    whole, targets = draw(model, relation, noise), relation.targets
+    if relation.family is None or not (kept := held[targets]).any():
+        return whole
+    check_divisible(model, relation, held)
+    term, core = whole.term, targets.shape[1:]
+    assert isinstance(term, Apply)
+    blanks = Const(np.where(kept, 0.0, np.nan), core)
+    known = Apply(operator.add, (Gather(np.where(kept, targets, PADDING)), blanks), core)
+    return Assignment(targets + model.size * kept, Apply(term.function, (*term.arguments, known), core))
 
 
 class Simulator:
@@ -83,9 +105,12 @@ class Simulator:
     ) -> None:
         given = np.zeros(0, dtype=int) if given is None else given
         held = model.mask([given]) | (model.observed & use_data)
-        self.needed = model.graph.ancestors(model.mask([wanted]), stop=held)
-        noise = Inputs(model.size)
-        assignments = [draw(model, relation, noise) for relation in model.select(self.needed & ~held)]
+        # A vector's parents hang on its first element, so the search passes through a partly held one.
+        partial = model.mask(r.heads[r.touches(~held)] for r in model.relations if r.family)
+        self.needed = model.graph.ancestors(model.mask([wanted]) & ~held, stop=held & ~partial)
+        self.needed[wanted] = True
+        noise = Inputs(2 * model.size)
+        assignments = [_draw_rest(model, r, noise, held) for r in model.select(self.needed & ~held)]
         self.noise_size, self.wanted = len(noise), Gather(wanted)
         self.program = Program(model.values, np.concatenate([noise.elements, given]), assignments)
         widest = max((g.size for a in assignments for g in (a.targets, *_reads(a))), default=1)

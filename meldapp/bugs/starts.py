@@ -5,6 +5,7 @@ constraints such as trials ≥ successes. So both kinds are tried, and the best 
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,12 +13,21 @@ from meldapp.bugs.counts import incidence
 from meldapp.bugs.density import Density
 from meldapp.bugs.program import Program
 from meldapp.bugs.recursion import flattened
+from meldapp.bugs.relations import Relation
 from meldapp.bugs.simulate import CHUNK_VALUES, Inputs, Simulator, draw
 from meldapp.bugs.terms import Gather
+from meldapp.bugs.univariate import EXTENDABLE
 from meldapp.errors import MeldError
 
 CANDIDATES = 24
 ROUNDS = 12
+
+
+def _within_bounds(relation: Relation) -> Relation:
+    """A censored count is drawn from where it is known to lie."""
+    if relation.censoring and relation.family in EXTENDABLE:
+        return replace(relation, truncation=relation.censoring)
+    return relation
 
 
 class StartFinder:
@@ -29,7 +39,7 @@ class StartFinder:
 
         # Coordinates as given, and counts drawn from their parents.
         self.noise = Inputs(int(max(self.model.size, density.inputs.max(initial=0) + 1)))
-        drawn = [draw(self.model, relation, self.noise) for relation in density.count_relations]
+        drawn = [draw(self.model, _within_bounds(r), self.noise) for r in density.count_relations]
         inputs = np.concatenate(
             [density.inputs[~np.isin(density.inputs, density.counts)], self.noise.elements]
         )

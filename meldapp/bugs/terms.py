@@ -62,6 +62,13 @@ def gathers(*terms: Term) -> Iterator[Gather]:
             yield from gathers(*term.arguments)
 
 
+def count_rows(term: Term) -> int:
+    match term:
+        case Const(array) | Gather(array):
+            return len(array)
+    return max(map(count_rows, term.arguments))
+
+
 def at_rows(term: Term, rows: np.ndarray) -> Term:
     match term:
         case Const(value, core):

@@ -30,12 +30,13 @@ class Transform:
 
 
 def _by_bounds(*cases: Callable[[Array, Array, Array], Array]) -> Callable[[Array, Array, Array], Array]:
-    """Choose among (unbounded, lower only, upper only, both) for each row, computing only those in use."""
+    """Choose among (unbounded, lower only, upper only, both) for each row, among those that can occur."""
 
     def function(x: Array, lower: Array, upper: Array) -> Array:
-        has_lower, has_upper = (np.True_ if is_traced(b) else np.isfinite(b) for b in (lower, upper))
+        has_lower, has_upper = abs(lower) < np.inf, abs(upper) < np.inf
         kind = has_lower + 2 * has_upper
-        first, *others = np.unique(kind)
+        lows, highs = ((0, 1) if is_traced(has) else np.unique(has) for has in (has_lower, has_upper))
+        first, *others = (low + 2 * high for low in lows for high in highs)
         if others:
             lower = where(has_lower, lower, where(has_upper, upper - 1, 0.0))
             upper = where(has_upper, upper, lower + 1)

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from meldapp.bugs import arrays
+from meldapp.bugs import arrays, count_quantiles
 from meldapp.bugs.arrays import (
     Array,
     absolute,
     betainc,
-    clip,
     exp,
     expit,
     floor,
@@ -39,7 +38,7 @@ class Univariate:
     formula: Formula  # the log density, wherever `valid` and the support allow
     valid: Formula = lambda *_: True
     support: tuple[Limit, Limit] = (-np.inf, np.inf)
-    # (name in scipy.stats, *its arguments), for quantiles; None if the distribution is improper
+    # (name in scipy.stats, *its arguments), for quantiles where there is no `closed_quantile`
     scipy: Callable[..., tuple[Any, ...]] | None = None
     cdf: Formula | None = None
     survival: Formula | None = None  # where 1 - cdf would lose a far upper tail
@@ -79,7 +78,10 @@ class Univariate:
         return before, where(before < 0.5, to_upper - before, from_lower - after), after
 
     def quantile(self, below: np.ndarray, above: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
-        """Given both tail probabilities, so that either tail keeps its precision. NumPy only."""
+        """Given both tail probabilities, so that either keeps its precision. NaN if invalid. NumPy only."""
+        return where(self.valid(*parameters), self._quantile(below, above, *parameters), np.nan)
+
+    def _quantile(self, below: np.ndarray, above: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
         if self.closed_quantile:
             return self.closed_quantile(below, *parameters)
         from scipy import stats
@@ -87,8 +89,6 @@ class Univariate:
         assert self.scipy
         name, *arguments = self.scipy(*parameters)
         family = getattr(stats, name)
-        if self.count:
-            return family.ppf(np.clip(below, TINY, 1 - 1e-15), *arguments)
         below, above, *arguments = np.broadcast_arrays(below, above, *arguments)
         result = np.empty(below.shape)
         for side, method, tail in ((below <= 0.5, family.ppf, below), (~(below <= 0.5), family.isf, above)):
@@ -106,8 +106,10 @@ def _student(x: Array, mean: Array, precision: Array, df: Array) -> Array:
 
 
 def _student_cdf(x: Array, mean: Array, precision: Array, df: Array) -> Array:
-    tail = betainc(df / 2, 0.5, df / (df + precision * (x - mean) ** 2)) / 2
-    return where(x < mean, tail, 1 - tail)
+    z = (x - mean) * sqrt(precision)
+    tail = betainc(df / 2, 0.5, df / (df + z**2)) / 2
+    centre = 0.5 + z * exp(_student(0.0, 0.0, 1.0, df))  # where the other form loses its slope
+    return where(abs(z) < 1e-4, centre, where(z < 0, tail, 1 - tail))
 
 
 def _gamma(x: Array, shape: Array, rate: Array) -> Array:
@@ -133,7 +135,7 @@ def _categorical_quantile(below: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return 1.0 + (total[..., :-1] < np.maximum(below, TINY)[..., None] * total[..., -1:]).sum(-1)
 
 
-def _interval(t: Array, cuts: Array) -> Array:
+def interval_of(t: Array, cuts: Array) -> Array:
     return 1.0 * (t[..., None] > cuts).sum(-1)
 
 
@@ -192,7 +194,7 @@ UNIVARIATE: dict[str, Univariate] = {
         lambda x, lower, upper: -log(upper - lower),
         valid=lambda lower, upper: lower < upper,
         support=("lower", "upper"),
-        closed_quantile=lambda p, lower, upper: where(lower < upper, lower + p * (upper - lower), np.nan),
+        closed_quantile=lambda p, lower, upper: lower + p * (upper - lower),
         cdf=lambda x, lower, upper: (x - lower) / (upper - lower),
     ),
     "dbeta": Univariate(
@@ -255,7 +257,7 @@ UNIVARIATE: dict[str, Univariate] = {
         lambda x, p: log(x * p + (1 - x) * (1 - p)),
         valid=_probability,
         support=(0.0, 1.0),
-        closed_quantile=lambda below, p: where(_probability(p), 1.0 * ((below > 1 - p) | (p == 1)), np.nan),
+        closed_quantile=lambda below, p: 1.0 * ((below > 1 - p) | (p == 1)),
         count=True,
     ),
     "dbin": Univariate(
@@ -263,8 +265,9 @@ UNIVARIATE: dict[str, Univariate] = {
         _binomial,
         valid=lambda p, n: _probability(p),
         support=(0.0, "trials"),
-        scipy=lambda p, n: ("binom", np.rint(n), p),
+        closed_quantile=count_quantiles.binomial,
         cdf=lambda x, p, n: betainc(maximum(n - x, TINY), x + 1, 1 - p),
+        survival=lambda x, p, n: betainc(x + 1, maximum(n - x, TINY), p),
         count=True,
     ),
     "dpois": Univariate(
@@ -272,7 +275,7 @@ UNIVARIATE: dict[str, Univariate] = {
         lambda x, mean: xlogy(x, mean) - mean - gammaln(x + 1),
         valid=lambda mean: mean >= 0,
         support=POSITIVE,
-        scipy=lambda mean: ("poisson", clip(mean, TINY, 1e9)),
+        closed_quantile=count_quantiles.poisson,
         cdf=lambda x, mean: gammaincc(x + 1, mean),
         survival=lambda x, mean: gammainc(x + 1, mean),
         count=True,
@@ -282,14 +285,15 @@ UNIVARIATE: dict[str, Univariate] = {
         lambda x, p, r: gammaln(x + r) - gammaln(r) - gammaln(x + 1) + r * log(p) + xlogy(x, 1 - p),
         valid=lambda p, r: (p > 0) & (p <= 1) & (r > 0),
         support=POSITIVE,
-        scipy=lambda p, r: ("nbinom", r, p),
+        closed_quantile=count_quantiles.negative_binomial,
         cdf=lambda x, p, r: betainc(r, x + 1, p),
+        survival=lambda x, p, r: betainc(x + 1, r, 1 - p),
         count=True,
     ),
     "dcat": Univariate(
         ("weights",),
         _categorical,
-        valid=lambda weights: (weights >= 0).all(-1),
+        valid=lambda weights: (weights >= 0).all(-1) & (weights.sum(-1) > 0),
         support=(1.0, np.inf),
         closed_quantile=_categorical_quantile,
         count=True,
@@ -297,9 +301,9 @@ UNIVARIATE: dict[str, Univariate] = {
     ),
     "dinterval": Univariate(
         ("value", "cutpoints"),
-        lambda x, t, cuts: where(x == _interval(t, cuts), 0.0, -np.inf),
+        lambda x, t, cuts: where(x == interval_of(t, cuts), 0.0, -np.inf),
         support=POSITIVE,
-        closed_quantile=lambda below, t, cuts: _interval(t, cuts) + 0 * below,
+        closed_quantile=lambda below, t, cuts: interval_of(t, cuts) + 0 * below,
         count=True,
         vector_parameter=True,
     ),

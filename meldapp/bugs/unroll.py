@@ -11,13 +11,25 @@ from functools import partial
 from math import prod
 from typing import TypeVar
 
+import networkx as nx
 import numpy as np
 
 from meldapp import limits
 from meldapp.bugs.elements import Elements
-from meldapp.bugs.lowering import Lowering, NotYet, Problem, Ragged, check_size, describe, suggestion
+from meldapp.bugs.lowering import (
+    Budget,
+    Lowering,
+    NotYet,
+    Problem,
+    Ragged,
+    check_rank,
+    check_size,
+    describe,
+    squeezed,
+    suggestion,
+)
 from meldapp.bugs.multivariate import MULTIVARIATE
-from meldapp.bugs.syntax import Call, Name, Source, Span, Statement, names_in
+from meldapp.bugs.syntax import Call, Name, Number, Source, Span, Statement, names_in
 from meldapp.bugs.terms import Term, evaluate, reshaped, rows_reading
 from meldapp.errors import MeldError
 
@@ -36,13 +48,17 @@ class Placed:
     def at(self, rows: np.ndarray) -> "Placed":
         return Placed(self.statement, self.passes.at(rows), self.targets[rows])
 
+    def charging(self, budget: Budget) -> "Placed":
+        return replace(self, passes=replace(self.passes, budget=budget))
+
     def value(self) -> Term:
         """The right side of a `<-`."""
         term, core = self.passes.term(self.statement.value), self.targets.shape[1:]
         if prod(term.core) == 1:
             return reshaped(term, (1,) * len(core))
-        if [n for n in term.core if n != 1] != [n for n in core if n != 1]:
-            raise Problem(f"the left side has {describe(core)} and the right has {describe(term.core)}.")
+        if squeezed(term.core) != squeezed(core):
+            sides = f"the left side has {describe(core)} and the right has {describe(term.core)}"
+            raise Problem(f"{sides}. Make their ranges agree.")
         return reshaped(term, core)
 
 
@@ -73,20 +89,23 @@ def unroll(source: Source, data: Mapping[str, np.ndarray]) -> tuple[Elements, li
     elements = Elements()
     mentioned = defined | used_names(source)
     for name in sorted(mentioned & set(data)):
-        elements.add(name, np.asarray(data[name], dtype=float))
+        values = np.asarray(data[name], dtype=float)
+        if not values.size:
+            raise MeldError.at(source.file, None, f"{name} is empty in the data. Give it at least one value.")
+        elements.add(name, values)
     given = ~np.isnan(elements.values)
 
     placed: list[Placed] = []
     structural = _structural_names(source)
     steps: list[tuple[int, Callable[[], None]]] = [
-        (name.line, partial(_declare, elements, name)) for name in source.declarations if name.name in defined
+        (name.line, partial(_declare, elements, name))
+        for name in source.declarations
+        if name.name in defined or name.name in data
     ]
-    by_name: dict[str, list[Statement]] = {}
-    for statement in source.statements:
-        by_name.setdefault(statement.target.name, []).append(statement)
+    by_name, nodes = _by_name(source), Budget(limits.GRAPH_NODES)
     declared = {name.name for name in source.declarations}
     for name, statements in by_name.items():
-        steps.append((0, partial(_place, source.file, elements, statements, name in declared, placed)))
+        steps.append((0, partial(_place, source.file, elements, statements, name in declared, placed, nodes)))
 
     while True:
         waiting, blocked = [], []
@@ -105,6 +124,17 @@ def unroll(source: Source, data: Mapping[str, np.ndarray]) -> tuple[Elements, li
         raise blocked[0]
     _check_not_given(source.file, elements, placed, given)
     return elements, placed
+
+
+def _by_name(source: Source) -> dict[str, list[Statement]]:
+    """Each variable's statements, after those of the variables that they read, so that few must wait."""
+    grouped: dict[str, list[Statement]] = {}
+    for statement in source.statements:
+        grouped.setdefault(statement.target.name, []).append(statement)
+    reads = nx.DiGraph()
+    reads.add_nodes_from(grouped)
+    reads.add_edges_from((s.target.name, name) for s in source.statements for name in sorted(_read_by(s)))
+    return {name: grouped[name] for name in nx.dfs_postorder_nodes(reads) if name in grouped}
 
 
 def _assume_scalar(elements: Elements, by_name: dict[str, list[Statement]], declared: set[str]) -> bool:
@@ -126,22 +156,24 @@ def used_names(source: Source) -> set[str]:
 
 def _read_by(statement: Statement) -> set[str]:
     names = {part.name for part in statement.parts() if isinstance(part, Name)}
-    return names - {loop.counter for loop in statement.loops}
+    for loop in reversed(statement.loops):  # a loop's range is read outside it, as in `for (n in 1:n)`
+        names = (names - {loop.counter}) | names_in(loop.span)
+    return names
 
 
 def _check_names(source: Source, defined: set[str], data: Mapping[str, np.ndarray]) -> None:
-    declared = {name.name for name in source.declarations}
+    declared, known = {name.name for name in source.declarations}, defined | set(data)
     reads = [(name.line, names_in(name) - declared) for name in source.declarations]
     for line, names in reads + [(s.line, _read_by(s)) for s in source.statements]:
-        for name in sorted(names - defined - set(data)):
-            hint = suggestion(name, defined | set(data)) or " Add it to the data."
+        for name in sorted(names - known):
+            hint = suggestion(name, known, "Add it to the data.")
             raise MeldError.at(
-                source.file, line, f"{name} is not in the data, and no statement defines it.{hint}"
+                source.file, line, f"{name} is not in the data, and no statement defines it. {hint}"
             )
 
 
 def _structural_names(source: Source) -> set[str]:
-    """Names whose values may decide the graph: in indices, ranges and cutpoints, or both `<-` and `~`."""
+    """Names whose values may decide the graph: in indices, ranges, cutpoints and trials, or `<-` with `~`."""
     logical = [s for s in source.statements if not s.stochastic]
     found = {s.target.name for s in logical} & {s.target.name for s in source.statements if s.stochastic}
     for statement in source.statements:
@@ -150,37 +182,39 @@ def _structural_names(source: Source) -> set[str]:
                 found |= names_in(part)
             elif isinstance(part, Name):
                 found = found.union(*map(names_in, part.indices or ()))
-            elif isinstance(part, Call) and part.function == "dinterval":
+            elif isinstance(part, Call) and part.function in ("dinterval", "dmulti"):
                 found = found.union(*map(names_in, part.arguments[1:]))
     found = found.union(*(names_in(name) - {name.name} for name in source.declarations))
-    while more := set().union(*(_read_by(s) for s in logical if s.target.name in found)) - found:
-        found |= more
-    return found
+    reads = nx.DiGraph((s.target.name, name) for s in logical for name in _read_by(s))
+    return found.union(*nx.bfs_layers(reads, [name for name in found if name in reads]))
 
 
 def _declare(elements: Elements, name: Name) -> None:
-    if name.name in elements.variables:
-        return
-    if any(isinstance(index, Span) for index in name.indices or ()):
-        raise Problem(f"the declaration of {name.name} must give each size as one number.")
-    sizes = [Lowering(elements).integers(i, f"the size of {name.name}") for i in name.indices or ()]  # type: ignore[arg-type]
-    _allocate(elements, name.name, tuple(int(size.max()) for size in sizes))
+    spans = [Span(Number(1), size) for size in name.indices or () if not isinstance(size, Span)]
+    shape = tuple(int(Lowering(elements).span(span, f"the size of {name.name}")[1][0]) for span in spans)
+    if not (variable := elements.variables.get(name.name)):
+        _allocate(elements, name.name, shape)
+    elif shape and squeezed(shape) != squeezed(variable.shape):
+        sizes = f"is declared with {describe(shape)}, but has {describe(variable.shape)}"
+        raise Problem(f"{name.name} {sizes}. Correct the declaration or the data.")
 
 
 def _allocate(elements: Elements, name: str, shape: tuple[int, ...]) -> None:
-    if min(shape, default=1) < 1 or len(shape) > limits.ARRAY_RANK:
-        raise Problem(f"{name} must have up to {limits.ARRAY_RANK} indices, each counted from 1.")
+    check_rank(name, shape, len(shape))
+    if min(shape, default=1) < 1:
+        raise Problem(f"an index of {name} ends at {min(shape)}. Count every index from 1.")
     check_size(len(elements) + prod(map(float, shape)), limits.GRAPH_NODES)
     elements.add(name, np.full(shape, np.nan))
 
 
-def _passes(elements: Elements, statement: Statement) -> Lowering | None:
-    passes = Lowering(elements)
+def _passes(elements: Elements, statement: Statement, budget: Budget) -> Lowering | None:
+    passes = Lowering(elements, budget=budget)
     for loop in statement.loops:
         first, lengths = (np.broadcast_to(a, passes.rows) for a in passes.span(loop.span, "the loop's range"))
         check_size(lengths.sum(dtype=float), limits.GRAPH_NODES)
         if not (outer := np.repeat(np.arange(passes.rows), lengths)).size:
             return None
+        budget.spend(len(outer) * len(passes.counters))
         counter = first[outer] + np.arange(len(outer)) - (lengths.cumsum() - lengths)[outer]
         passes = passes.at(outer)
         passes = replace(passes, counters={**passes.counters, loop.counter: counter})
@@ -188,32 +222,37 @@ def _passes(elements: Elements, statement: Statement) -> Lowering | None:
 
 
 def _place(
-    file: str, elements: Elements, statements: list[Statement], declared: bool, placed: list[Placed]
+    file: str,
+    elements: Elements,
+    statements: list[Statement],
+    declared: bool,
+    placed: list[Placed],
+    nodes: Budget,
 ) -> None:
     """All statements of one variable, since together they decide its shape."""
     name = statements[0].target.name
     found: list[tuple[Statement, Lowering, list[np.ndarray]]] = []
+    budget = Budget()
     for statement in statements:
         try:
             with blaming(file, statement.line, NotYet):
                 if declared and name not in elements.variables:
-                    raise NotYet(f"the declared size of {name} cannot be worked out.")
-                if passes := _passes(elements, statement):
+                    raise NotYet(f"the declared size of {name} cannot be worked out. Give it in the data.")
+                if passes := _passes(elements, statement, budget):
+                    budget.spend(passes.rows)
                     found += in_even_groups(partial(_target_axes, statement), passes)
         except NotYet as problem:
             problem.line = statement.line
             raise
     for statement, passes, axes in found:
         with blaming(file, statement.line):
+            nodes.spend(passes.rows * prod(float(axis.shape[1]) for axis in axes if axis.ndim == 2))
             if name not in elements.variables:
                 same_rank = [other for *_, other in found if len(other) == len(axes)]
                 extents = zip(*same_rank, strict=True)
                 _allocate(elements, name, tuple(max(int(a.max()) for a in axis) for axis in extents))
-            shape = elements.variables[name].shape
-            if shape and len(shape) != len(axes):
-                raise Problem(f"{name} has {len(shape)} indices elsewhere, but {len(axes)} here.")
+            check_rank(name, elements.variables[name].shape, len(axes))
             targets = passes.locate(name, axes)
-            check_size(passes.rows * targets[0].size, limits.GRAPH_NODES)
             placed.append(
                 Placed(statement, passes, np.broadcast_to(targets, (passes.rows, *targets.shape[1:])))
             )
@@ -226,10 +265,7 @@ def _target_axes(statement: Statement, passes: Lowering) -> tuple[Statement, Low
     variable = passes.elements.variables.get(name)
     if variable and variable.shape:
         indices = indices or (Span(),) * len(variable.shape)
-        if len(indices) != len(variable.shape):
-            raise Problem(
-                f"{name} has {describe(variable.shape)}, so it takes {len(variable.shape)} indices."
-            )
+        check_rank(name, variable.shape, len(indices))
         extents = list(variable.shape)
     else:
         open_ended = indices is None or Span() in indices
@@ -248,7 +284,7 @@ def _right_core(statement: Statement, passes: Lowering) -> tuple[int, ...]:
             return ()
         value = value.arguments[0]
     # Only the shape matters, so nothing is missing and any index may be random.
-    anything = replace(passes, defined=np.ones(len(passes.elements), dtype=bool))
+    anything = replace(passes, defined=np.broadcast_to(True, len(passes.elements)), budget=Budget())
     return anything.term(value).core
 
 
@@ -270,7 +306,7 @@ def _propagate(file: str, placed: Placed) -> bool:
         return False
     with blaming(file, placed.statement.line):
         try:
-            return any(in_even_groups(compute, placed.at(np.flatnonzero(unknown))))
+            return any(in_even_groups(compute, placed.at(np.flatnonzero(unknown)).charging(Budget())))
         except NotYet:
             return False
 
