@@ -31,7 +31,8 @@ def binomial(below: np.ndarray, p: np.ndarray, trials: np.ndarray) -> np.ndarray
 
 def negative_binomial(below: np.ndarray, p: np.ndarray, size: np.ndarray) -> np.ndarray:
     def near_gamma(u: np.ndarray, r: np.ndarray, p: np.ndarray) -> np.ndarray:
-        return np.rint(gammaincinv(r * (1 - p), u) / p)
+        shape = 4 * r * (1 - p) / (2 - p) ** 2  # with this scale and shift, three moments agree
+        return np.rint(gammaincinv(shape, u) * (2 - p) / (2 * p) - r * (1 - p) / (2 - p))
 
     def near_normal(u: np.ndarray, r: np.ndarray, p: np.ndarray) -> np.ndarray:
         return _near_normal(u, r * (1 - p) / p, r * (1 - p) / p**2, (2 - p) / p)

@@ -17,17 +17,17 @@ from meldapp.bugs.relations import Relation
 IMPOSSIBLE = -1e100  # stands for log 0, so that differences stay defined
 
 
-def incidence(density: Density) -> sparse.csr_array:
-    """Which factors (rows) change with which counts (columns)."""
+def incidence(density: Density, inputs: np.ndarray) -> sparse.csr_array:
+    """Which factors (rows) change with which of the density's `inputs` (columns)."""
     first = int(max(density.model.size, density.inputs.max() + 1))
     definitions = [(a.targets, (a.term,)) for a in density.assignments]
     end = first
     for factor in density.factors:
         definitions.append((np.arange(end, end := end + len(factor.relation.targets)), (factor.term,)))
     parents = Graph(end, definitions).parents
-    columns = np.arange(len(density.counts))
+    columns = np.arange(len(inputs))
     reach = sparse.csr_array(
-        (np.ones(len(columns), bool), (density.counts, columns)), (parents.shape[0], len(columns))
+        (np.ones(len(columns), bool), (inputs, columns)), (parents.shape[0], len(columns))
     )
     fresh = reach
     while (fresh := (parents @ fresh) > reach).nnz:
@@ -38,7 +38,7 @@ def incidence(density: Density) -> sparse.csr_array:
 class CountSampler:
     def __init__(self, density: Density) -> None:
         self.density = density
-        touched = incidence(density)
+        touched = incidence(density, density.counts)
         self.factor, self.count = touched.nonzero()
         self.colour = _colours(touched)
         self.colours = int(self.colour.max()) + 1

@@ -49,8 +49,8 @@ def suggestion(name: str, known: Iterable[str], otherwise: str) -> str:
     return f"Did you mean {close[0]}?" if close else otherwise
 
 
-def check_size(count: float, limit: int = limits.GRAPH_EDGES) -> None:
-    if count > limit:
+def check_size(count: float, limit: int | None = None) -> None:
+    if count > (limit := limit or limits.GRAPH_EDGES):
         raise Problem(
             f"this makes the model's graph too large ({count:,.0f} entries; the limit is {limit:,}). "
             "Check the loop bounds and indices, or split the data."
@@ -61,7 +61,7 @@ def check_size(count: float, limit: int = limits.GRAPH_EDGES) -> None:
 class Budget:
     """A running total, since many pieces that are each within a limit can exceed it together."""
 
-    limit: int = limits.GRAPH_EDGES
+    limit: int | None = None
     spent: float = 0
 
     def spend(self, count: float) -> None:

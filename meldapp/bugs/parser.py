@@ -34,7 +34,6 @@ ALIASES = {
 }
 # What to suggest first when several tokens could follow.
 EXPECTED = {
-    "MODEL": "'model {'",
     "IN": "'in'",
     "TILDE": "'~' or '<-'",
     "NUMBER": "a number or a name",
@@ -83,7 +82,11 @@ def _syntax_problem(error: UnexpectedInput, text: str) -> str:
     if isinstance(error, UnexpectedCharacters):
         return f"the character {error.char!r} has no meaning in BUGS. Retype or remove it."
     assert isinstance(error, UnexpectedToken)
+    if re.match(r"[^#]*\bif\s*\(", text[: error.token.end_pos or 0].rpartition("\n")[2]):
+        return "BUGS has no if statement. Choose between values with ifelse(test, yes, no) or step(x)."
     accepted = error.accepts or error.expected
+    if "MODEL" in accepted:
+        return "expected 'model {' here. Put the statements in 'model { … }', with no data before it."
     wanted = next((words for token, words in EXPECTED.items() if token in accepted), None)
     if wanted is None or accepted == {"$END"}:
         return f"'{error.token}' comes after the end. Check the brackets, and keep data in a file of its own."

@@ -1,7 +1,7 @@
 """Finds points of positive density to start chains from, unaided.
 
 Draws from a prior such as dgamma(0.001, 0.001) are useless as starts, and points near the origin break
-constraints such as trials ≥ successes. So both kinds are tried, and the best of them is kept.
+constraints such as trials ≥ successes. So both kinds are tried, and the best is kept and mended.
 """
 
 from collections.abc import Mapping
@@ -21,6 +21,8 @@ from meldapp.errors import MeldError
 
 CANDIDATES = 24
 ROUNDS = 12
+NUDGES = 300
+NUDGED_COORDINATES = 2_000  # beyond this, listing what a long walk's steps touch takes too long
 
 
 def _within_bounds(relation: Relation) -> Relation:
@@ -68,8 +70,11 @@ class StartFinder:
                 continue
             broken = self._broken(candidates).sum(axis=1)
             best = candidates[np.lexsort((-self.density(candidates)[0], broken))[0]]
-            if broken.min() and self.density.counts.size:
-                best = self._repair(rng, best)
+            # Counts are mended at once, and coordinates only if fresh candidates keep failing.
+            everything = attempt % 4 == 3 and self.density.size <= NUDGED_COORDINATES
+            places = np.arange(0 if everything else self.density.size, len(best) - len(given))
+            if broken.min() and places.size:
+                best = self._repair(rng, best, places)
             if not self._broken(best[None]).any():
                 return best
         raise self._explain(self._near_origin(rng, rows, 0))
@@ -114,20 +119,24 @@ class StartFinder:
         terms = self.density.by_factor(vectors)
         return ~np.isfinite(np.broadcast_to(terms, (len(vectors), terms.shape[-1])))
 
-    def _repair(self, rng: np.random.Generator, vector: np.ndarray) -> np.ndarray:
-        """Nudge the counts that touch an impossible factor, keeping each nudge that mends something."""
-        touched = incidence(self.density).T.astype(float)
-        counts = slice(self.density.size, self.density.size + touched.shape[0])
-        faults = touched @ self._broken(vector[None])[0]
-        for _ in range(300):
-            if not faults.any():
+    def _repair(self, rng: np.random.Generator, vector: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Nudge the entries that touch an impossible factor, keeping each nudge that mends something."""
+        touched = incidence(self.density, self.density.inputs[places]).T.astype(float)
+        is_count = places >= self.density.size
+        # A parent of many moves seldom, since it would confound the nudges of all its children.
+        chance = np.clip(2 / np.maximum(touched.sum(axis=1), 1), 0.05, 0.5)
+        broken = self._broken(vector[None])[0]
+        for _ in range(NUDGES):
+            if not (faults := touched @ broken).any():
                 break
+            sizes = 2 ** rng.uniform(-5, np.where(is_count, 9, 3))
+            steps = rng.choice([-1, 1, 1], len(places)) * np.where(is_count, np.ceil(sizes), sizes)
             trial = vector.copy()
-            steps = rng.choice([-1, 1, 1], len(faults)) * np.ceil(2 ** rng.uniform(-3, 9, len(faults)))
-            trial[counts] += steps * (faults > 0) * (rng.random(len(faults)) < 0.5)
-            better = touched @ self._broken(trial[None])[0] < faults
-            vector[counts] = np.where(better, trial[counts], vector[counts])
-            faults = touched @ self._broken(vector[None])[0]
+            trial[places] += steps * (faults > 0) * (rng.random(len(places)) < chance)
+            useless = places[touched @ self._broken(trial[None])[0] >= faults]
+            trial[useless] = vector[useless]
+            if (left := self._broken(trial[None])[0]).sum() <= broken.sum():
+                vector, broken = trial, left
         return vector
 
     def _explain(self, candidates: np.ndarray) -> MeldError:
