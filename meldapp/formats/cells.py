@@ -7,9 +7,9 @@ from typing import Literal
 
 Decimal = Literal[".", ","]
 
-MISSING = ("", "NA", "NaN", "nan", "-nan", "N/A", "n/a", "#N/A", "NULL", ".")
 _WORDS = {
-    **dict.fromkeys([*map(str.lower, MISSING), "1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind"], math.nan),
+    **dict.fromkeys(["", "na", "nan", "-nan", "n/a", "#n/a", "null", "."], math.nan),
+    **dict.fromkeys(["1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind"], math.nan),
     **dict.fromkeys(["inf", "+inf", "infinity", "+infinity", "1.#inf"], math.inf),
     **dict.fromkeys(["-inf", "-infinity", "-1.#inf"], -math.inf),
     "true": 1.0,

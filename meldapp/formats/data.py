@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from meldapp.errors import MeldError
 from meldapp.formats.archive import is_zip
 from meldapp.formats.delimited import read_delimited
@@ -37,7 +39,8 @@ def read_data(name: str, content: bytes, *, order: Order = "auto") -> Data:
 
 def _joined(file: str, parts: Iterable[Data], notes: list[str]) -> Data:
     """The sheets of a workbook, or the tables and lists of a BUGS data file, as one."""
-    arrays, unread, formats, size = {}, {}, [], 0
+    arrays: dict[str, np.ndarray] = {}
+    unread, formats, size = {}, [], 0
     for part in parts:
         for name in [*part.arrays, *part.unread]:
             if name in arrays or name in unread:

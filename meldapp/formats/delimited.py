@@ -4,10 +4,12 @@ import csv
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 
 from meldapp.errors import MeldError
 from meldapp.formats.cells import is_number, is_value
 from meldapp.formats.header import Row, usual_width
+from meldapp.formats.plain_rows import plain_rows
 from meldapp.formats.sizes import check_elements, check_names
 from meldapp.formats.table import Table, first_rows, read_table
 from meldapp.formats.text import numbered_lines
@@ -24,22 +26,23 @@ _FORMATS = {
 _COMMENT = re.compile(r" *#(?!N/A|[A-Z/0]+[!?]|[,;\t])")
 _INDEX = re.compile(r"\[[\d, ]*\]")
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-_HIDDEN_COMMA = "\x1e"  # decode() leaves no control characters to clash with it
+_HIDDEN_COMMA = "\x01"  # decode() leaves no control characters to clash with it
 
 
 def read_delimited(name: str, text: str, *, note_comments: bool = True) -> Table:
     separator = _find_separator(name, text)
     check_elements(name, None, text.count("\n") + (separator != " ") * text.count(separator))
-    comments: list[int] = []
+    comments: set[int] = set()
     table = read_table(
         name,
         _rows(name, text, separator, comments),
         _FORMATS[separator],
         decimal="," if separator == ";" else ".",
         quoted_row_names=bool(re.search(r'\n"\d+"[,;\t ][^"]', text[: 2**20])),
+        shortcut=partial(plain_rows, text, separator, comments),
     )
     if comments and note_comments:
-        table.notes.append(f"Skipped {on_lines(comments)}: a line that starts with # is a comment.")
+        table.notes.append(f"Skipped {on_lines(sorted(comments))}: a line that starts with # is a comment.")
     return table
 
 
@@ -49,7 +52,7 @@ def _find_separator(name: str, text: str) -> str:
     def fitness(separator: str) -> tuple[bool, int]:
         rows: list[Row] = []
         with suppress(MeldError):  # quotation marks may pair up only under the right separator
-            rows.extend(first_rows(_rows(name, text, separator, [])))
+            rows.extend(first_rows(_rows(name, text, separator, set())))
         width = usual_width(rows)
         headed = any(
             len(cells) > 1 and abs(len(cells) - width) <= 1 and any(map(str.strip, cells[1:]))
@@ -62,11 +65,11 @@ def _find_separator(name: str, text: str) -> str:
     return max(_FORMATS, key=fitness)
 
 
-def _rows(name: str, text: str, separator: str, comments: list[int]) -> Iterator[Row]:
+def _rows(name: str, text: str, separator: str, comments: set[int]) -> Iterator[Row]:
     lines = numbered_lines(text)
     for number, line in lines:
         if _COMMENT.match(line):
-            comments.append(number)
+            comments.add(number)
             continue
         indexed = "[" in line
         if indexed:  # Y[,1] is one name even without quotation marks

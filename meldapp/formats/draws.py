@@ -31,6 +31,9 @@ def read_draws(
         raise MeldError("No file of draws was given. Add CODA, CmdStan, CSV or ArviZ netCDF files.")
     files = sorted(files, key=lambda file: re.sub("[0-9]+", lambda digits: digits[0].zfill(20), file[0]))
     texts = {at: decode(name, content) for at, (name, content) in enumerate(files) if not _is_binary(content)}
+    for at, text in texts.items():
+        if not text or text.isspace():
+            raise MeldError.at(files[at][0], None, "the file is empty. Save the draws again, or remove it.")
     if any(coda.is_index(text) or coda.is_chain(text) for text in texts.values()):
         named = [(name, texts.get(at) or decode(name, content)) for at, (name, content) in enumerate(files)]
         return gather([coda.read_coda(named)])

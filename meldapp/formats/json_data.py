@@ -25,11 +25,13 @@ class _NotNumbers(Exception):
 
 
 def is_json(text: str) -> bool:
-    return bool(re.match(r'\s*+(?:\{|\[\s*+[\[{"\d\]-])', text))
+    """Even below a comment or a Markdown fence, so that the error is about JSON."""
+    return bool(re.match(r'(?:\s*+(?://|/\*|#|```).*+)*+\s*+(?:\{|\[\s*+[\[{"\d\]-])', text))
 
 
 def json_data(name: str, text: str) -> Data:
-    arrays, unread = {}, {}
+    arrays = {}
+    unread: dict[str, str] = {}
     for key, value in _load(name, text).items():
         try:
             arrays[key] = _array(name, value)
@@ -58,7 +60,7 @@ def _load(name: str, text: str) -> dict[str, Any]:
     except json.JSONDecodeError as error:
         problem = (
             f"this is not valid JSON at character {error.colno} ({error.msg.removesuffix(' at').lower()}). "
-            f"Write it like {_EXAMPLE}, with no comments and no comma before a closing bracket."
+            f"Write it like {_EXAMPLE}, with no comments, ``` lines or commas before closing brackets."
         )
         raise MeldError.at(name, error.lineno, problem) from None
     if not isinstance(document, dict):

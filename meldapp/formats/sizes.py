@@ -18,7 +18,7 @@ def check_file(name: str, content: bytes) -> None:
 
 def check_unzipped(name: str, size: int) -> None:
     if size > limits.UNZIPPED_BYTES:
-        problem = f"unpacked, this is over the limit of {_megabytes(limits.UNZIPPED_BYTES)}. Keep only what is needed."
+        problem = f"unpacked, this is over the limit of {_megabytes(limits.UNZIPPED_BYTES)}. Make it smaller."
         raise MeldError.at(name, None, problem)
 
 

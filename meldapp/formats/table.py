@@ -1,30 +1,21 @@
 """Rows of cells, from text or a spreadsheet, as named columns of numbers."""
 
-import csv
-import io
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
 from meldapp.errors import MeldError
-from meldapp.formats.cells import MISSING, Decimal, decimal_mark, is_value, to_number, why_not_number
+from meldapp.formats.cells import Decimal, decimal_mark, is_value
+from meldapp.formats.columns import Column, read_columns
 from meldapp.formats.header import Row, find_header, usual_width
 from meldapp.formats.sizes import check_elements, check_names
 from meldapp.formats.wording import on_lines, quote
 
-_JOIN = "\x1f"  # decode() and XML both exclude it from cells
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    values: np.ndarray
-    """Floats, or the cells' text if there is a problem."""
-    problem: str | None = None
+Shortcut = Callable[[int, int, Decimal], tuple[np.ndarray, np.ndarray] | None]
+"""From the header's line, the width and the decimal mark to each row's line and values, if that is easy."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +41,13 @@ def first_rows(rows: Iterator[Row]) -> Iterator[Row]:
 
 
 def read_table(
-    name: str, rows: Iterator[Row], format: str, *, decimal: Decimal = ".", quoted_row_names: bool = False
+    name: str,
+    rows: Iterator[Row],
+    format: str,
+    *,
+    decimal: Decimal = ".",
+    quoted_row_names: bool = False,
+    shortcut: Shortcut | None = None,
 ) -> Table:
     head = list(first_rows(rows))
     header_line, names = find_header(name, head)
@@ -65,12 +62,7 @@ def read_table(
     )
     if one_short:
         names = ["", *names]
-    lines, body = _gather(name, chain(below, rows), names, notes)
-    if not body:
-        problem = (
-            "there are no rows of values below the names. Add them, or check that this is the right file."
-        )
-        raise MeldError.at(name, header_line, problem)
+    check_names(name, header_line, len(names))
 
     sample = [cell for _, cells in below for cell in cells]
     marked = any("," in cell and is_value(cell) for cell in sample)
@@ -79,26 +71,26 @@ def read_table(
         notes.append("Read commas in numbers as decimal marks: 1,250 is one and a quarter.")
     elif "semicolons" in format and decimal_mark(sample, ",") == "," and any("." in cell for cell in sample):
         notes.append("Read points in numbers as decimal marks: 1.250 is one and a quarter.")
-    parsed = _parse(body, len(names), decimal)
-    columns = [
-        _column(name, title, cells, lines, decimal) for title, cells in zip(names, parsed, strict=True)
-    ]
+    if plain := shortcut and shortcut(header_line, len(names), decimal):
+        lines = plain[0]
+        columns = [Column(title, values) for title, values in zip(names, plain[1].T, strict=True)]
+    else:
+        lines, columns = read_columns(name, names, _body(name, chain(below, rows), names, notes), decimal)
+    if not lines.size:
+        problem = "there are no rows of values below the names. Add them, or check the choice of file."
+        raise MeldError.at(name, header_line, problem)
     if one_short and not (quoted_row_names or _are_row_names(columns[0])):
-        raise _wrong_width(name, lines[0], len(names), len(names) - 1)
+        raise _wrong_width(name, int(lines[0]), len(names), len(names) - 1)
     if len(names) == 1 and format == "TSV":
         format = "CSV"
-    return Table(name, format, header_line, columns, np.array(lines), notes)
+    return Table(name, format, header_line, columns, lines, notes)
 
 
-def _gather(
-    name: str, rows: Iterator[Row], names: list[str], notes: list[str]
-) -> tuple[Sequence[int], list[str]]:
-    """The rows of values, each checked for width and joined into one string."""
+def _body(name: str, rows: Iterator[Row], names: list[str], notes: list[str]) -> Iterator[Row]:
+    """The rows of values, each as wide as the names."""
     width = len(names)
     named = max((at + 1 for at, title in enumerate(names) if title), default=0)
-    check_names(name, None, width)
-    lines, empty = array("q"), array("q")
-    body: list[str] = []
+    count, last, empty = 0, 0, array("q")
     footer: list[Row] = []
     for line, cells in rows:
         if not any(map(str.strip, cells)):
@@ -106,8 +98,8 @@ def _gather(
             continue
         if (
             width > 1
-            and body
-            and _is_remark(cells, width, after_gap=bool(footer or (empty and empty[-1] > lines[-1])))
+            and count
+            and _is_remark(cells, width, after_gap=bool(footer or (empty and empty[-1] > last)))
         ):
             footer.append((line, cells))
             continue
@@ -118,14 +110,13 @@ def _gather(
             if len(cells) < named or any(map(str.strip, cells[width:])):
                 raise _wrong_width(name, line, len(cells), width)
             cells = cells[:width] + [""] * (width - len(cells))
-        check_elements(name, line, (len(body) + 1) * width)
-        lines.append(line)
-        body.append(_JOIN.join(cells))
-    if lines and (gaps := [line for line in empty if line < lines[-1]]):
+        count, last = count + 1, line
+        check_elements(name, line, count * width)
+        yield line, cells
+    if gaps := [line for line in empty if line < last]:
         notes.append(f"Skipped empty {on_lines(gaps)}. Write NA in a row that stands for missing values.")
     if footer:
         notes.append(f"Skipped {on_lines([line for line, _ in footer])} as a footnote.")
-    return lines, body
 
 
 def _is_remark(cells: list[str], width: int, *, after_gap: bool) -> bool:
@@ -140,38 +131,6 @@ def _wrong_width(name: str, line: int, found: int, expected: int) -> MeldError:
         "and put quotation marks round any cell that holds the separator."
     )
     return MeldError.at(name, line, problem)
-
-
-def _parse(body: list[str], width: int, decimal: Decimal) -> Iterator[np.ndarray]:
-    import pandas as pd
-
-    frame: Any = pd.read_csv(
-        io.BytesIO("\n".join(body).encode()),
-        sep=_JOIN,
-        header=None,
-        names=range(width),
-        decimal=decimal,
-        quoting=csv.QUOTE_NONE,
-        na_values=MISSING,
-        keep_default_na=False,
-        skip_blank_lines=False,
-        float_precision="round_trip",
-        low_memory=False,
-    )
-    return (column.to_numpy() for _, column in frame.items())
-
-
-def _column(file: str, name: str, cells: np.ndarray, lines: Sequence[int], decimal: Decimal) -> Column:
-    if cells.dtype.kind in "biuf":
-        return Column(name, cells.astype(float))
-    values = np.empty(len(cells))
-    for row, cell in enumerate(map(str, cells)):
-        value = to_number(cell, decimal)
-        if value is None:
-            problem = f"in column {quote(name)}, {quote(cell)} {why_not_number(cell)}"
-            return Column(name, cells, str(MeldError.at(file, lines[row], problem)))
-        values[row] = value
-    return Column(name, values)
 
 
 def _are_row_names(column: Column) -> bool:

@@ -6,16 +6,17 @@ from collections import defaultdict
 import numpy as np
 
 from meldapp.errors import MeldError
+from meldapp.formats.columns import Column
 from meldapp.formats.elements import split_element
 from meldapp.formats.results import Data
 from meldapp.formats.sizes import check_elements, check_shape
-from meldapp.formats.table import Column, Table
+from meldapp.formats.table import Table
 from meldapp.formats.wording import listing, quote
 
 Index = tuple[int | None, ...]
 """None marks the axis that runs down the rows."""
 
-_SLICE = re.compile(r"([^\[]+)\[((?:\d{1,18},)*(?:,\d{1,18})*)\]", re.ASCII)
+_SLICE = re.compile(r"([^\[]+)\[(\d{0,18}(?:,\d{0,18})*)\]", re.ASCII)
 _SUMMARIES = {"total", "totals", "sum", "grand total", "mean", "average"}
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from meldapp.errors import MeldError
 from meldapp.formats.cells import is_number
 from meldapp.formats.chains import Chain, Chains
+from meldapp.formats.columns import Column
 from meldapp.formats.elements import element_name, split_element
-from meldapp.formats.table import Column, Table
+from meldapp.formats.table import Table
 from meldapp.formats.wording import listing, quote
 
 CHAIN = (".chain", "chain", "chain__", "chain_id")
@@ -104,12 +105,11 @@ def _counted_from_one(columns: dict[str, np.ndarray], notes: list[str]) -> dict[
 
 
 def _rows_by_chain(table: Table, label: Column, iteration: Column | None) -> list[np.ndarray]:
-    import pandas as pd
-
-    chain, names = pd.factorize(label.values, sort=not label.problem)
-    if (chain < 0).any():
+    missing = np.isin(label.values, ["", "NA", "nan"]) if label.problem else np.isnan(label.values)
+    if missing.any():
         problem = f"the {label.name} of this draw is missing. Fill it in."
-        raise MeldError.at(table.file, int(table.lines[chain.argmin()]), problem)
+        raise MeldError.at(table.file, int(table.lines[missing.argmax()]), problem)
+    names, chain = np.unique(label.values, return_inverse=True)
     if len(names) > _MOST_CHAINS:
         problem = (
             f"the column {label.name} names over {_MOST_CHAINS:,} chains. Rename it if it is a variable."

@@ -15,9 +15,12 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _FROM_R = "In R, write data with dump() and draws with write.csv()."
+_OLD_NETCDF = "a netCDF 3 file. Save it as netCDF 4, with ArviZ's to_netcdf()."
 _SIGNATURES = {
     b"PK\x03\x04": "a zip or Office file, not plain text. Unpack it, or save it as text.",
     b"\x89HDF": "a netCDF or HDF5 file, not text. Give it as draws.",
+    b"CDF\x01": _OLD_NETCDF,
+    b"CDF\x02": _OLD_NETCDF,
     b"\x1f\x8b": f"compressed (.gz, .rds or .RData), not text. Unpack it. {_FROM_R}",
     b"\xfd7zXZ": f"compressed (.xz, .rds or .RData), not text. Unpack it. {_FROM_R}",
     b"\xd0\xcf\x11\xe0": "an old or password-protected Office file, not text. Save it as .xlsx or CSV.",

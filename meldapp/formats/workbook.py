@@ -13,6 +13,7 @@ from meldapp.formats.sizes import check_cells, check_unzipped
 from meldapp.formats.table import Table, read_table
 from meldapp.formats.wording import quote, shorten
 
+_PART = re.compile(r"(?:xl|_rels)/.*\.(?:xml|rels)")
 _DAMAGED = "this workbook is damaged. Save it again as .xlsx, or as CSV."
 
 
@@ -63,7 +64,7 @@ def _rows(cells: list[list[Any]]) -> Iterator[Row]:
 
 def _vetted(name: str, content: bytes) -> bytes:
     """A workbook of checked parts alone, because calamine ends the process if it runs out of memory."""
-    parts = {path: part for path, part in unzip(name, content).items() if path.endswith((".xml", ".rels"))}
+    parts = {path: part for path, part in unzip(name, content).items() if _PART.fullmatch(path)}
     if "xl/workbook.xml" not in parts:
         problem = "this is a zip, but not an .xlsx workbook. Unpack it, or save the sheet as .xlsx or CSV."
         raise MeldError.at(name, None, problem)
@@ -86,6 +87,8 @@ class _Survey:
         self._place = ""
         self._tag = ""
         self._filled = self._formula = self._text = False
+        if b"\0" in part:  # UTF-16, in which calamine would see other tags than expat does
+            self._refuse()
         parser = expat.ParserCreate()
         parser.StartElementHandler = self._start
         parser.EndElementHandler = self._end
@@ -108,7 +111,7 @@ class _Survey:
             self._place = attributes.get("r", "")
             self._column += 1
             if place := re.fullmatch(r"([A-Z]{1,3})([0-9]{1,7})", self._place.upper()):
-                self._row = int(place[2])
+                self._row = max(self._row, int(place[2]))
                 self._column = sum((ord(letter) - 64) * 26**at for at, letter in enumerate(place[1][::-1]))
             elif self._place:
                 self._refuse()
