@@ -60,11 +60,14 @@ def attribute(dataset: Any, key: str) -> np.ndarray | None:
     return np.ravel(dataset.attrs[key])
 
 
-def check_storage(name: str, key: str, dataset: Any) -> None:
+def holds_numbers(name: str, key: str, dataset: Any) -> bool:
     """To be called before asking the shape, which a virtual dataset may look up in other files."""
+    if dataset.dtype.kind not in "biuf":  # even the storage settings of text are read from the heap
+        return False
     if dataset.is_virtual or dataset.external:
         raise _elsewhere(name, key)
     check_shape(name, None, dataset.shape or ())
+    return bool(dataset.size)
 
 
 def unpacked_size(dataset: Any) -> int:

@@ -59,10 +59,11 @@ def _variables(name: str, file: Any, datasets: dict[str, Any], notes: list[str])
     chain_axes, draw_axes = (_axes(file, datasets.get(dimension)) for dimension in ("chain", "draw"))
     wanted, others = {}, []
     for key, dataset in datasets.items():
-        hdf5.check_storage(name, key, dataset)
-        if dataset in draw_axes and dataset.dtype.kind in "biuf" and dataset.size:
+        if dataset not in draw_axes:
+            continue
+        if hdf5.holds_numbers(name, key, dataset):
             wanted[key] = dataset
-        elif dataset in draw_axes:
+        else:
             others.append(key)
     if others:
         notes.append(f"Left out {listing(others)}, with no numbers to read.")

@@ -57,4 +57,12 @@ def _rows(name: str, block: str, first_line: int) -> Iterator[Row]:
     yield first_line, headings
     for number, line in numbered_lines(block):
         if number > 1 and line.strip():
-            yield first_line + number - 1, line.replace('"', "").split(separator, 2 * len(headings))
+            cells = line.replace('"', "").split(separator, 2 * len(headings))
+            # This format has no row names or footnotes to explain another width.
+            if not separator and len(cells) != len(headings):
+                problem = (
+                    f"this row does not have one value for each of the {len(headings)} headings. "
+                    "Write NA for a missing value, # before a remark, and END below the last row."
+                )
+                raise MeldError.at(name, first_line + number - 1, problem)
+            yield first_line + number - 1, cells

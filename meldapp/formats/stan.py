@@ -46,6 +46,8 @@ def read_stan(name: str, text: str) -> Chains:
 
 
 def _settings(text: str) -> dict[str, str]:
+    if text.startswith("lp__,log_p__,log_g__,"):  # the comments were stripped, but the first row remains
+        return {"stan_version_major": "2", "method": "variational"}
     return dict(reversed(_SETTING.findall(text[:_HEAD])))
 
 

@@ -43,6 +43,7 @@ def test_coda_variables_are_paired_by_iteration():
         stan("0,1\n0,2\n", save_warmup=0, num_warmup=1),
         stan("0,1\n0,2\n", save_warmup=1, num_warmup=1, algorithm="fixed_param"),
         stan("0,9\n0,1\n0,2\n", method="variational"),
+        "lp__,log_p__,log_g__,Z.2.3\n0,0,0,9\n0,-1,-1,1\n0,-1,-1,2\n",
     ],
 )
 def test_stan_keeps_only_draws(text):

@@ -79,17 +79,15 @@ def test_other_files_are_not_read(tmp_path, how):
         file["x"] = [1.0, 2.0]
 
     def add(group):
-        if how == "external link":
-            group["x"] = h5py.ExternalLink(other, "x")
-        elif how == "soft link":
-            group.file["out"] = h5py.ExternalLink(other, "/")
-            group["x"] = h5py.SoftLink("/out/x")
-        elif how == "external storage":
-            group.create_dataset("x", (2,), float, external=[(other, 0, 16)])
-        else:
+        if how == "external storage":
+            return group.create_dataset("x", (2,), float, external=[(other, 0, 16)])
+        if how == "virtual":
             layout = h5py.VirtualLayout((2,), float)
             layout[:] = h5py.VirtualSource(other, "x", (2,))
-            group.create_virtual_dataset("x", layout)
+            return group.create_virtual_dataset("x", layout)
+        group.file["out"] = h5py.ExternalLink(other, "/")
+        group["x"] = h5py.SoftLink("/out/x") if how == "soft link" else h5py.ExternalLink(other, "x")
+        return None
 
     with pytest.raises(MeldError, match="stored elsewhere"):
         read_draws(built(add))
@@ -119,3 +117,16 @@ def test_a_chunk_may_not_inflate_past_its_size():
 
     with pytest.raises(MeldError, match="damaged"):
         read_draws(built(add))
+
+
+def test_the_heap_of_text_is_never_read():
+    """The HDF5 library loops for ever on some damage to it. This damage would raise instead."""
+
+    def add(group):
+        labels = group.create_dataset("labels", (2,), h5py.string_dtype(), fillvalue="none")
+        labels.dims[0].attach_scale(group["draw"])
+        return group.create_dataset("x", data=[1.0, 2.0])
+
+    ((name, content),) = built(add)
+    assert b"GCOL" in content
+    assert_array_equal(read_draws([(name, content.replace(b"GCOL", b"XXXX"))]).columns["x"], [[1, 2]])
