@@ -12,6 +12,7 @@ from meldapp.bugs.program import Program
 from meldapp.bugs.recursion import Assignment
 from meldapp.bugs.relations import Relation
 from meldapp.bugs.terms import Apply, Const, Gather, Term, gathers
+from meldapp.bugs.univariate import interval_of
 
 CHUNK_VALUES = 2_000_000  # per vector operation, to bound memory
 
@@ -46,6 +47,8 @@ def draw(model: Model, relation: Relation, noise: Inputs) -> Assignment:
     targets, rows = relation.targets, len(relation.targets)
     if relation.family is None:
         return Assignment(targets, relation.arguments[0])
+    if relation.family == "dinterval":
+        return Assignment(targets, Apply(interval_of, relation.arguments))
     if relation.family == "dflat":
         raise model.error(
             relation.heads[0], "has the improper prior dflat, and no data. Give it a proper prior."

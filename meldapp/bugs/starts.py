@@ -8,7 +8,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
+from meldapp.bugs.arrays import concatenate
 from meldapp.bugs.counts import incidence
 from meldapp.bugs.density import Density
 from meldapp.bugs.program import Program
@@ -21,7 +23,10 @@ from meldapp.errors import MeldError
 
 CANDIDATES = 24
 ROUNDS = 12
+EXTREME = 1e12
+SPREADS = (1e-6, 1e-3, 0.05, 0.3, 1, 1)  # the small ones suit a slope on a covariate in the thousands
 NUDGES = 300
+PATIENCE = 50  # nudges in a row that mend nothing; coordinates get three times as many
 NUDGED_COORDINATES = 2_000  # beyond this, listing what a long walk's steps touch takes too long
 
 
@@ -38,6 +43,7 @@ class StartFinder:
         self.density, self.model = density, density.model
         self.initial = {k: initial[e] for k, e in enumerate(density.latent.tolist()) if e in initial}
         self.batch = int(np.clip(CHUNK_VALUES // self.model.size, 2, CANDIDATES))
+        self._touched: dict[int, sparse.csc_array] = {}  # incidence, by the number of entries being mended
 
         # Coordinates as given, and counts drawn from their parents.
         self.noise = Inputs(int(max(self.model.size, density.inputs.max(initial=0) + 1)))
@@ -69,7 +75,9 @@ class StartFinder:
             if not len(candidates):
                 continue
             broken = self._broken(candidates).sum(axis=1)
-            best = candidates[np.lexsort((-self.density(candidates)[0], broken))[0]]
+            best = candidates[
+                np.lexsort((-self.density(candidates)[0], self._extreme(candidates), broken))[0]
+            ]
             # Counts are mended at once, and coordinates only if fresh candidates keep failing.
             everything = attempt % 4 == 3 and self.density.size <= NUDGED_COORDINATES
             places = np.arange(0 if everything else self.density.size, len(best) - len(given))
@@ -91,9 +99,14 @@ class StartFinder:
     def _latent_values(self, vectors: np.ndarray) -> np.ndarray:
         return np.array(self.density.program.run(vectors)(Gather(self.density.latent)))
 
+    def _extreme(self, vectors: np.ndarray) -> np.ndarray:
+        """A precision of 1e-200 fits any data better than a wrong mean does, but its gradient overflows."""
+        sizes = abs(concatenate([vectors[:, :0], self._latent_values(vectors)]))
+        return ((sizes > EXTREME) | ((sizes > 0) & (sizes < 1 / EXTREME))).any(axis=1)
+
     def _near_origin(self, rng: np.random.Generator, given: np.ndarray, attempt: int) -> np.ndarray:
         count, size = len(given), self.density.size
-        x = rng.uniform(-2, 2, (count, size)) * rng.choice([0.05, 0.3, 1], (count, 1))
+        x = rng.uniform(-2, 2, (count, size)) * rng.choice((1,) if attempt % 2 else SPREADS, (count, 1))
         noise = 0.3 * rng.standard_normal((count, len(self.noise)))
         if attempt:  # the data may need a large population or upper bound
             x += (
@@ -121,21 +134,26 @@ class StartFinder:
 
     def _repair(self, rng: np.random.Generator, vector: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Nudge the entries that touch an impossible factor, keeping each nudge that mends something."""
-        touched = incidence(self.density, self.density.inputs[places]).T.astype(float)
-        is_count = places >= self.density.size
+        if len(places) not in self._touched:
+            self._touched[len(places)] = incidence(self.density, self.density.inputs[places]).T.astype(float)
+        touched, is_count = self._touched[len(places)], places >= self.density.size
+        patience = PATIENCE if is_count.all() else 3 * PATIENCE
         # A parent of many moves seldom, since it would confound the nudges of all its children.
         chance = np.clip(2 / np.maximum(touched.sum(axis=1), 1), 0.05, 0.5)
-        broken = self._broken(vector[None])[0]
-        for _ in range(NUDGES):
-            if not (faults := touched @ broken).any():
+        broken, mended_at = self._broken(vector[None])[0], 0
+        for nudge in range(NUDGES):
+            if not (faults := touched @ broken).any() or nudge > mended_at + patience:
                 break
             sizes = 2 ** rng.uniform(-5, np.where(is_count, 9, 3))
             steps = rng.choice([-1, 1, 1], len(places)) * np.where(is_count, np.ceil(sizes), sizes)
+            afresh = ~is_count & (rng.random(len(places)) < 0.5)  # far from the origin, no step may get back
+            steps = np.where(afresh, rng.uniform(-2, 2, len(places)) - vector[places], steps)
             trial = vector.copy()
             trial[places] += steps * (faults > 0) * (rng.random(len(places)) < chance)
             useless = places[touched @ self._broken(trial[None])[0] >= faults]
             trial[useless] = vector[useless]
-            if (left := self._broken(trial[None])[0]).sum() <= broken.sum():
+            if len(useless) < len(places) and (left := self._broken(trial[None])[0]).sum() <= broken.sum():
+                mended_at = nudge if left.sum() < broken.sum() else mended_at
                 vector, broken = trial, left
         return vector
 

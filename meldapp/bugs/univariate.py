@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import betaincinv
 
 from meldapp.bugs import arrays, count_quantiles
 from meldapp.bugs.arrays import (
@@ -202,7 +203,8 @@ UNIVARIATE: dict[str, Univariate] = {
         lambda x, a, b: gammaln(a + b) - gammaln(a) - gammaln(b) + xlogy(a - 1, x) + xlogy(b - 1, 1 - x),
         valid=lambda a, b: (a > 0) & (b > 0),
         support=(0.0, 1.0),
-        scipy=lambda a, b: ("beta", a, b),
+        # scipy.stats raises on the tiny shapes that a vague hyperprior gives.
+        closed_quantile=lambda below, a, b: betaincinv(a, b, below),
         cdf=lambda x, a, b: betainc(a, b, x),
         survival=lambda x, a, b: betainc(b, a, 1 - x),
     ),
@@ -303,7 +305,6 @@ UNIVARIATE: dict[str, Univariate] = {
         ("value", "cutpoints"),
         lambda x, t, cuts: where(x == interval_of(t, cuts), 0.0, -np.inf),
         support=POSITIVE,
-        closed_quantile=lambda below, t, cuts: interval_of(t, cuts) + 0 * below,
         count=True,
         vector_parameter=True,
     ),

@@ -29,7 +29,7 @@ from meldapp.bugs.lowering import (
     suggestion,
 )
 from meldapp.bugs.multivariate import MULTIVARIATE
-from meldapp.bugs.syntax import Call, Name, Number, Source, Span, Statement, names_in
+from meldapp.bugs.syntax import Call, Loop, Name, Number, Source, Span, Statement, names_in
 from meldapp.bugs.terms import Term, evaluate, reshaped, rows_reading
 from meldapp.errors import MeldError
 
@@ -207,18 +207,21 @@ def _allocate(elements: Elements, name: str, shape: tuple[int, ...]) -> None:
     elements.add(name, np.full(shape, np.nan))
 
 
-def _passes(elements: Elements, statement: Statement, budget: Budget) -> Lowering | None:
-    passes = Lowering(elements, budget=budget)
+def _passes(elements: Elements, statement: Statement, budget: Budget) -> list[Lowering]:
+    groups = [Lowering(elements, budget=budget)]
     for loop in statement.loops:
-        first, lengths = (np.broadcast_to(a, passes.rows) for a in passes.span(loop.span, "the loop's range"))
-        check_size(lengths.sum(dtype=float), limits.GRAPH_NODES)
-        if not (outer := np.repeat(np.arange(passes.rows), lengths)).size:
-            return None
-        budget.spend(len(outer) * len(passes.counters))
-        counter = first[outer] + np.arange(len(outer)) - (lengths.cumsum() - lengths)[outer]
-        passes = passes.at(outer)
-        passes = replace(passes, counters={**passes.counters, loop.counter: counter})
-    return passes
+        groups = [p for outer in groups for p in in_even_groups(partial(_enter, loop), outer) if p.rows]
+    return groups
+
+
+def _enter(loop: Loop, passes: Lowering) -> Lowering:
+    first, lengths = (np.broadcast_to(a, passes.rows) for a in passes.span(loop.span, "the loop's range"))
+    check_size(rows := lengths.sum(dtype=float), limits.GRAPH_NODES)
+    passes.budget.spend(rows * (1 + len(passes.counters)))
+    outer = np.repeat(np.arange(passes.rows), lengths)
+    counter = first[outer] + np.arange(len(outer)) - (lengths.cumsum() - lengths)[outer]
+    passes = passes.at(outer)
+    return replace(passes, counters={**passes.counters, loop.counter: counter})
 
 
 def _place(
@@ -238,8 +241,7 @@ def _place(
             with blaming(file, statement.line, NotYet):
                 if declared and name not in elements.variables:
                     raise NotYet(f"the declared size of {name} cannot be worked out. Give it in the data.")
-                if passes := _passes(elements, statement, budget):
-                    budget.spend(passes.rows)
+                for passes in _passes(elements, statement, budget):
                     found += in_even_groups(partial(_target_axes, statement), passes)
         except NotYet as problem:
             problem.line = statement.line

@@ -49,6 +49,8 @@ def free_elements(density):
 def interpreted(density, source, data, vector):
     """The log density of the coordinates by the interpreter, and the interpreter."""
     model, elements = density.model, np.concatenate([density.latent, density.given])
+    intervals = [r.targets[~model.observed[r.targets]] for r in model.relations if r.family == "dinterval"]
+    elements = np.concatenate([elements, *intervals])
     values = density.program.run(vector)(Gather(elements))
     interpreter = Interpreter(source, data)
     total = interpreter.log_joint({node(model, e): v for e, v in zip(elements, values, strict=True)})

@@ -36,7 +36,8 @@ MODELS = {
           var = C * C
           data <- var + I
           model <- -data ** 2 / 9
-          for (n in 1:n) { T[n] = model + z[n]; logit(p.hat[n]) <- T[n] / size[1]; k[n] ~ dbinom(p.hat[n], 6) }
+          for (n in 1:n) { T[n] = model + z[n]; logit(p.hat[n]) <- T[n] / size[1];
+            k[n] ~ dbinom(p.hat[n], 6) }
         }""",
         {"n": 3, "w": [1, 2, 3], "k": [1, 4, 6]},
     ),
@@ -111,6 +112,7 @@ MODELS = {
             c[i] ~ dnorm(inprod(x[1:i], x[(5 - i):4]) + sum(m[1:i, 1:2] * x[1]), 1)
             k[i] ~ dcat(x[1:i])
           }
+          for (i in 1:3) { for (j in 2:length(next[1:i])) { f[i, j] ~ dnorm(x[j], i) } }
           for (i in 2:4) { e[i] ~ dnorm(sd(x[1:i]) + sum(x[i] * x[next[1:i]]), 1) }
         }""",
         {
@@ -118,6 +120,7 @@ MODELS = {
             "b": Y[1:5],
             "c": Y[2:],
             "e": Y[:4],
+            "f": R,
             "k": [1, 2, 1, 3],
             "m": np.arange(8).reshape(4, 2) / 9,
             "next": [2, 4, 1, 3],
@@ -125,7 +128,8 @@ MODELS = {
     ),
     "computed offsets": (
         """model {
-          for (g in 1:3) { for (i in first[g]:(first[g + 1] - 1)) { y[i] ~ dnorm(m[g], 1) }  m[g] ~ dnorm(0, 1) }
+          for (g in 1:3) { for (i in first[g]:(first[g + 1] - 1)) { y[i] ~ dnorm(m[g], 1) }
+            m[g] ~ dnorm(0, 1) }
           for (g in 2:4) { first[g] <- first[g - 1] + size[g - 1] }
           first[1] <- 1
         }""",
@@ -217,7 +221,8 @@ MODELS = {
     ),
     "missing data": (
         """model {
-          for (i in 1:4) { x[i] ~ dnorm(m, 1)  y[i] ~ dnorm(b * x[i], 2)  k[i] ~ dpois(3)  z[i] ~ dnorm(k[i], 1) }
+          for (i in 1:4) { x[i] ~ dnorm(m, 1)  y[i] ~ dnorm(b * x[i], 2)  k[i] ~ dpois(3)
+            z[i] ~ dnorm(k[i], 1) }
           m ~ dnorm(0, 1)  b ~ dnorm(0, 1)  unused ~ dgamma(1, 1)
         }""",
         {"x": [1, NA, NA, 2], "y": [NA, 1, NA, 3], "k": [NA, 2, NA, 1], "z": [1, 2, NA, NA]},
@@ -234,7 +239,8 @@ MODELS = {
     "censoring": (
         """model {
           shape ~ dnorm(1, 1) I(0, )  rate ~ dexp(1)
-          for (i in 1:3) { t[i] ~ dweib(shape, rate) C(after[i], )  u[i] ~ dnorm(rate, shape) I(low[i], high[i]) }
+          for (i in 1:3) { t[i] ~ dweib(shape, rate) C(after[i], )
+            u[i] ~ dnorm(rate, shape) I(low[i], high[i]) }
           k ~ dpois(rate) C(40, )
         }""",
         {
@@ -249,13 +255,14 @@ MODELS = {
         """model {
           rate ~ dgamma(2, 2)
           for (i in 1:4) { t[i] ~ dexp(rate)  which[i] ~ dinterval(t[i], cuts[i, ]) }
-          k ~ dpois(rate)  over ~ dinterval(k, 3)
+          k ~ dpois(rate)  over ~ dinterval(k, 3)  side ~ dinterval(rate, 50)  y ~ dnorm(side, 1)
         }""",
         {
             "t": [NA, NA, NA, 1.5],
             "which": [0, 1, 2, 1],
             "cuts": [[1, 2], [1, 1.1], [3, 40], [1, 2]],
             "over": 1,
+            "y": 0,
         },
     ),
     "multivariate": (

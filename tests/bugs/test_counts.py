@@ -60,7 +60,8 @@ def test_incidence_lists_each_factor_that_a_count_changes():
     statements = """s ~ dexp(1)
       for (i in 1:5) { k[i] ~ dpois(3) }
       x[1] ~ dnorm(k[1], s)
-      for (i in 2:5) { x[i] ~ dnorm(x[i - 1] + k[i], s)  u[i] ~ dunif(0, 1 + k[i])  y[i] ~ dnorm(x[i] + u[i], 1) }"""
+      for (i in 2:5) { x[i] ~ dnorm(x[i - 1] + k[i], s)  u[i] ~ dunif(0, 1 + k[i])
+        y[i] ~ dnorm(x[i] + u[i], 1) }"""
     density = Density(build(statements, y=np.ones(5)))
     vector = somewhere(density)
     moved = vector + np.eye(len(vector))[density.size :]

@@ -173,6 +173,14 @@ def test_simulating_enormous_counts(family, parameters, law):
     assert_follows(simulated(model_of(family, parameters=parameters))[:, 0], law.cdf)
 
 
+@pytest.mark.parametrize("family", [f for f in SCALARS if not UNIVARIATE[f].vector_parameter])
+def test_simulating_under_the_parameters_that_vague_hyperpriors_give(family):
+    names = [f"a{k}" for k in range(len(PARAMETERS[family]))]
+    priors = " ".join(f"{name} ~ dlnorm(0, 1.0E-5)" for name in names)
+    draws = simulated(build(f"{priors}  x ~ {family}({', '.join(names)})"), 500)
+    assert np.isfinite(draws).any()
+
+
 @pytest.mark.parametrize(
     ("quantile", "parameters", "law"),
     [

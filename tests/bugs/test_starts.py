@@ -1,9 +1,11 @@
+import jax
 import numpy as np
 import pytest
 
 from meldapp.bugs.density import Density
 from meldapp.bugs.starts import StartFinder
 from meldapp.errors import MeldError
+from tests.bugs.agreement import quick_jit
 from tests.bugs.models import COUNTS, Y, build
 
 MANY = np.random.default_rng(0).poisson(40, 60)
@@ -55,6 +57,10 @@ HARD = {
         for (i in 1:60) { t[i] ~ dnorm(0, 1)  k[i] ~ dinterval(t[i], cuts[]) }""",
         {"k": MANY % 3},
     ),
+    "an unscaled covariate": (
+        "b ~ dnorm(0, 1.0E-6)  for (i in 1:6) { k[i] ~ dpois(exp(b * 1e6 * i)) }",
+        {"k": COUNTS},
+    ),
     "a censored count": ("rate ~ dexp(1)  k ~ dpois(rate) C(5000, 5001)", {}),
 }
 
@@ -75,6 +81,14 @@ def test_vague_priors_start_at_moderate_and_different_values():
     precisions = np.array([density(start(density, seed=seed))[1] for seed in range(4)])
     assert (abs(np.log10(precisions)) < 3).all()
     assert len(np.unique(precisions)) == precisions.size
+
+
+def test_data_far_from_the_origin_do_not_draw_a_start_to_a_vanishing_precision():
+    model = build(HARD["vague hierarchy"][0], y=5000 + np.array(Y), k=np.full(6, np.nan))
+    density = Density(model, np.concatenate([model.find("tau"), model.find("within")]))
+    starts = np.array([start(density, seed=seed) for seed in range(8)])
+    assert density(starts)[1].min() > 1e-12
+    assert np.isfinite(quick_jit(jax.vmap(jax.grad(lambda v: density(v)[0])))(starts)).all()
 
 
 def test_initial_values_are_kept():

@@ -1,0 +1,20 @@
+import re
+from pathlib import Path
+
+from meldapp.bugs import functions
+from meldapp.bugs.multivariate import MULTIVARIATE
+from meldapp.bugs.parser import ALIASES
+from meldapp.bugs.univariate import UNIVARIATE
+
+MANUAL = Path(__file__).parents[2] / "docs" / "bugs.md"
+
+
+def test_the_manual_names_every_distribution_and_function():
+    named = set(re.findall(r"`([^`(\s]+)[`(]", MANUAL.read_text(encoding="utf-8").replace("\\|", "|")))
+    supported = {
+        *UNIVARIATE,
+        *MULTIVARIATE,
+        *ALIASES,
+        *(name.removeprefix("arc") for name in functions.NAMES),
+    }
+    assert supported <= named
