@@ -1,0 +1,56 @@
+"""ArviZ's diagnostics, on arrays of shape (chains, draws, columns)."""
+
+import warnings
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+AXES = {"chain_axis": 0, "draw_axis": 1}
+R_HAT_DRAWS = 1_000  # for each chain; longer chains are thinned, since ranking is slow
+
+
+def r_hat(draws: np.ndarray) -> np.ndarray:
+    """Rank-normalised split R-hat. NaN for a column that never changes."""
+    thinned = draws[:, :: -(-draws.shape[1] // R_HAT_DRAWS)]
+    if len(thinned) == 1:
+        thinned = thinned[:, : thinned.shape[1] // 2 * 2].reshape(2, thinned.shape[1] // 2, -1)
+    result = np.full(draws.shape[-1], np.nan)
+    if (moving := (thinned != thinned[:1, :1]).any((0, 1))).any():
+        with warnings.catch_warnings(action="ignore"):
+            result[moving] = array_stats.rhat(thinned[..., moving], **AXES)
+    return result
+
+
+def variance_of_sum(series: np.ndarray) -> np.ndarray:
+    """The Monte Carlo variance of each column's total."""
+    count = series.shape[0] * series.shape[1]
+    scale = np.abs(series).max((0, 1))
+    result = np.zeros(series.shape[-1])
+    if (usable := (scale > 0) & (scale < np.inf)).any():
+        with warnings.catch_warnings(action="ignore"):
+            error = array_stats.mcse(series[..., usable] / scale[usable], method="mean", **AXES)
+        result[usable] = (error * scale[usable] * count) ** 2
+    return result
+
+
+def redundancy(draws: np.ndarray) -> float:
+    """Draws for each effective draw, in the worst column."""
+    with warnings.catch_warnings(action="ignore"):
+        ess = array_stats.ess(draws, method="bulk", **AXES)
+    return float(np.fmax(1.0, draws.shape[0] * draws.shape[1] / np.min(ess)))
+
+
+def pareto_smoothed(weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Positive weights with their largest ones smoothed, summing to 1, and the Pareto k of that tail."""
+    if len(weights) < 50:
+        return weights, np.inf
+    logs = np.log(weights)
+    if np.ptp(np.partition(logs, -25)[-25:]) < 1e-9:
+        return weights, 0.0  # the largest are all equal: there is no tail
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        smoothed, k = array_stats.psislw(_SIGN * logs)
+    return (np.exp(smoothed), float(k)) if np.isfinite(smoothed).all() else (weights, np.inf)
+
+
+# Some versions of psislw take log weights, and others their negatives.
+_SIGN = np.sign(np.diff(array_stats.psislw(np.linspace(0, 1, 100))[0][49:51]))[0]

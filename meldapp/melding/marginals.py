@@ -1,0 +1,146 @@
+"""A submodel's prior marginal p_m(φ): exact where it can be, and otherwise estimated with its error."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from meldapp.errors import MeldError
+from meldapp.melding import estimators, forward
+from meldapp.melding.context import Context, digest, stream
+from meldapp.melding.convergence import redundancy
+from meldapp.melding.estimators import Estimate
+from meldapp.melding.moments import normal_scores
+from meldapp.melding.submodel import Drawn, Improper, PriorPart, Simulated, Submodel
+from meldapp.melding.support import Support, support_of_draws
+
+Kind = Literal["exact", "estimated", "flat", "unknown"]
+KINDS: tuple[Kind, ...] = ("exact", "estimated", "flat", "unknown")
+ESTIMATORS = {"auto": "Default estimate", "t-kernel": "t kernel"}
+KEPT_DRAWS = 20_000
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """How to estimate marginals that have no closed form. `bandwidth` scales the t kernel's."""
+
+    name: str = "auto"
+    bandwidth: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.name not in ESTIMATORS:
+            raise MeldError(f"There is no estimator '{self.name}'. Choose {' or '.join(ESTIMATORS)}.")
+        if not 0.01 <= self.bandwidth <= 100:
+            raise MeldError(f"The bandwidth is {self.bandwidth:g}. Give a factor between 0.01 and 100.")
+
+    def __str__(self) -> str:
+        return ESTIMATORS[self.name] + (f", bandwidth × {self.bandwidth:g}" if self.name != "auto" else "")
+
+
+@dataclass(frozen=True, eq=False)
+class _Factor:
+    kind: Kind
+    method: str
+    support: Support
+    draws: np.ndarray
+    estimate: Estimate = estimators.exactly(lambda points: np.zeros(len(points)))
+
+
+class Marginal:
+    """An improper or unknown marginal counts as constant. `PriorView.check` refuses pools that need more."""
+
+    def __init__(self, submodel: Submodel, estimator: Estimator, context: Context) -> None:
+        parts = submodel.prior()
+        self._factors = [(list(p.components), _factor(submodel, p, estimator, context)) for p in parts]
+        factors = [factor for _, factor in self._factors]
+        order = np.argsort(np.concatenate([part.components for part in parts]))
+        bounds = (np.concatenate([getattr(f.support, k) for f in factors]) for k in ("lower", "upper", "count"))
+        self.support = Support(*bounds)[order.tolist()]
+        worst = max(factors, key=lambda factor: KINDS.index(factor.kind))
+        self.kind, self.method = worst.kind, worst.method
+        # Independent prior draws; NaN where the prior is improper.
+        self.draws = np.hstack([np.resize(f.draws, (KEPT_DRAWS, f.draws.shape[1])) for f in factors])[:, order]
+
+    def estimates(self, points: np.ndarray) -> np.ndarray:
+        """log p_m at each point, then its replicates."""
+        inside = self.support.contains(points) & np.isfinite(points).all(1)
+        result = np.full((1 + estimators.REPLICATES, len(points)), -np.inf)
+        if inside.any():
+            with np.errstate(all="ignore"):
+                total = sum(factor.estimate(points[inside][:, columns]) for columns, factor in self._factors)
+            result[:, inside] = np.where(total < np.inf, total, -np.inf)
+        return result
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return self.estimates(points)[0]
+
+
+def _factor(submodel: Submodel, part: PriorPart, estimator: Estimator, context: Context) -> _Factor:
+    # Not the run's seed: marginals are shared by all runs. Equal priors even get equal estimates.
+    rng = stream("marginal", part.components)
+    if isinstance(part, Improper):
+        nothing = np.full((1, len(part.components)), np.nan)
+        return _Factor("flat" if part.flat else "unknown", "improper", part.support, nothing)
+    if isinstance(part, Drawn):
+        draws = part.draws.reshape(-1, part.draws.shape[-1])
+        weights, plain, support = np.ones(len(draws)), draws, part.support or support_of_draws(draws)
+    elif part.log_density and part.support:
+        plain, support = forward.plain_draws(part, rng, KEPT_DRAWS), part.support
+    else:
+        context.report(f"Prior marginal of {submodel.name}", 0)
+        key = digest("forward", submodel.fingerprint, part.components)
+        if (sample := context.store.get(key)) is None:
+            context.store[key] = sample = forward.forward_sample(part, stream("forward", part.components))
+        valid = rng.permutation(np.flatnonzero(~np.isnan(sample["draws"]).any(1)))
+        draws, weights = sample["draws"][valid], sample["weights"][valid]
+        plain = draws[valid < forward.PLAIN]
+        support = Support(sample["lower"], sample["upper"], sample["count"])
+
+    plain = plain[~np.isnan(plain).any(1)]
+    if len(plain) < 100:
+        raise MeldError(
+            f"{submodel.name}: fewer than 100 prior draws of the link are valid numbers. "
+            "Check the priors and arguments that it depends on, or supply more draws."
+        )
+    if part.log_density:
+        return _Factor("exact", "exact", support, plain, estimators.exactly(part.log_density))
+    if flaw := without_density(plain, support):
+        return _Factor("unknown", flaw, support, plain)
+    if estimator.name == "t-kernel":
+        estimate = estimators.t_kernel(plain, support, estimator.bandwidth, rng)
+        return _Factor("estimated", f"t kernel over {len(plain):,} draws", support, plain, estimate)
+
+    worth = redundancy(part.draws) if isinstance(part, Drawn) else 1.0
+    estimate, method = estimators.smoothed(draws, weights, support, rng, worth), f"smoothed from {len(draws):,} draws"
+    if isinstance(part, Simulated) and part.conditional:
+        mean = _averaged(part, sample["shifts"], support, rng)
+        probes = np.concatenate([plain[:150], draws[:50]])
+        probes = probes[np.isfinite(probes).all(1)]
+        errors = [np.quantile(estimators.standard_error(e(probes)), 0.85) for e in (mean, estimate)]
+        if errors[0] <= max(errors[1], 0.03) or support.count.all():
+            estimate, method = mean, "averaged over forward draws of its parents"
+    return _Factor("estimated", method, support, plain, estimate)
+
+
+def _averaged(part: Simulated, shifts: np.ndarray, support: Support, rng: np.random.Generator) -> Estimate:
+    assert part.conditional
+    count = 40_000 if len(part.components) == 1 else 4_000
+    noise, weights = forward.tilted_noise(shifts, rng, min(count, 2 * forward.CHUNK_VALUES // part.noise_size))
+    valid = ~np.isnan(part.simulate(noise)).any(1)
+    return estimators.averaged(part.conditional(noise[valid]), weights[valid], support)
+
+
+def without_density(draws: np.ndarray, support: Support) -> str:
+    """Why these draws have no density, if they have none."""
+    ordinary = draws[((abs(draws) < 1e140) & ((abs(draws) > 1e-290) | (draws == 0))).all(1)]
+    for column, count in zip(ordinary.T, support.count, strict=True):
+        repeats = np.unique(column, return_counts=True)[1].max(initial=0)
+        if repeats == len(column) or (not count and repeats > max(0.1 * len(column), 20)):
+            return "a point mass, which has no density"
+    if draws.shape[1] > 1:
+        # One huge draw would make any two columns look collinear.
+        central = ordinary[(abs(scores := normal_scores(ordinary)) < 1.5).all(1)]
+        for columns in (central, scores):
+            if len(columns) > 10 * draws.shape[1] and np.linalg.eigvalsh(np.corrcoef(columns.T))[0] < 1e-9:
+                return "degenerate: one component is a function of the others"
+    return ""

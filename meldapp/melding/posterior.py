@@ -1,0 +1,97 @@
+"""A weighted sample, and the summaries that users read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from meldapp.melding.moments import kish
+from meldapp.melding.sample import Sample
+
+LEVELS = (0.025, 0.5, 0.975)
+COLUMNS_AT_ONCE = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    sample: Sample
+    weights: np.ndarray  # of the final draws; they sum to 1
+    pareto_k: float = np.nan  # of the weight that each stage-one draw ends up with
+    missed: float = 0.0  # the share of the posterior thought to lie where there are no draws
+    # Errors of the log weights from estimated densities, by (replicate, stage-one draw)
+    errors: np.ndarray | None = None
+
+    @classmethod
+    def unweighted(cls, sample: Sample) -> "Posterior":
+        return cls(sample, np.full(len(sample), 1 / len(sample)))
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.sample.columns)
+
+    @property
+    def scalars(self) -> list[str]:
+        """The link, and own parameters that are not elements of an array."""
+        return [name for name in self.names if name in self.sample.link or "[" not in name.split(" (")[0]]
+
+    @cached_property
+    def atom_weights(self) -> np.ndarray:
+        return np.bincount(self.sample.stages[0].rows, self.weights, len(self.sample.atoms))
+
+    @property
+    def effective_atoms(self) -> float:
+        return kish(self.atom_weights)
+
+    def moments(self, name: str) -> tuple[float, float]:
+        values = np.where(self.weights > 0, self.sample.values(name), 0)
+        with np.errstate(all="ignore"):
+            mean = self.weights @ values
+            return float(mean), float(np.sqrt(self.weights @ (values - mean) ** 2))
+
+    def quantiles(self, name: str, levels: Sequence[float] | np.ndarray = LEVELS) -> np.ndarray:
+        order = self.sample.order(name)
+        rows = np.searchsorted(self.weights[order].cumsum(), np.clip(levels, 1e-12, 1 - 1e-9))
+        return self.sample.values(name)[order[rows.clip(max=len(order) - 1)]]
+
+    def error_variances(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For the mean of each column: the posterior variance, each stage's error, and that of the marginals."""
+        with np.errstate(all="ignore"):
+            columns = np.where(self.weights[:, None] > 0, columns, 0)
+            centred = columns - self.weights @ columns
+            constant = np.ptp(columns[self.weights > 0], axis=0) == 0
+            influence = np.where(constant, 0, centred * self.weights[:, None])
+            estimated = np.zeros(columns.shape[1])
+            if self.errors is not None:
+                rows, count = self.sample.stages[0].rows, len(self.sample.atoms)
+                by_atom = np.column_stack([np.bincount(rows, column, count) for column in influence.T])
+                estimated = ((self.errors @ by_atom) ** 2).mean(0)
+            return (influence * centred).sum(0), self.sample.variances(influence), estimated
+
+    def precision(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """The `ess` of each mean, its `mcse`, and the part of that error, in sd, that is `from_marginals`."""
+        groups = [names[k : k + COLUMNS_AT_ONCE] for k in range(0, len(names), COLUMNS_AT_ONCE)]
+        found = [self.error_variances(np.column_stack([self.sample.values(n) for n in g])) for g in groups]
+        variance, stages, estimated = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
+        with np.errstate(all="ignore"):
+            # A few heavy weights hide their own variance, so the weights alone cap the ESS.
+            ess = np.minimum(variance / stages.sum(0), 2 * kish(self.weights))
+            return {
+                "ess": ess,
+                "mcse": np.sqrt(np.where(variance == 0, 0, variance / ess) + estimated),
+                "from_marginals": np.sqrt(estimated / variance),
+                "stage_shares": (stages / stages.sum(0)).T,
+            }
+
+    def quantile_errors(self, name: str, levels: Sequence[float] = LEVELS) -> np.ndarray:
+        below = 1.0 * (self.sample.values(name)[:, None] <= self.quantiles(name, levels))
+        _, stages, estimated = self.error_variances(below)
+        error = np.sqrt(stages.sum(0) + estimated)
+        return (self.quantiles(name, np.add(levels, error)) - self.quantiles(name, np.subtract(levels, error))) / 2
+
+    def summary(self, names: Sequence[str]) -> pd.DataFrame:
+        rows = [(*self.moments(name), *self.quantiles(name)) for name in names]
+        table = pd.DataFrame(rows, pd.Index(names, name="parameter"), ["mean", "sd", "q2.5", "median", "q97.5"])
+        precision = self.precision(names)
+        return table.assign(ess=precision["ess"], r_hat=list(map(self.sample.r_hat, names)), mcse=precision["mcse"])

@@ -1,0 +1,69 @@
+"""All that a run returns."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meldapp.errors import MeldError
+from meldapp.melding import conflict
+from meldapp.melding.normal import Approximation
+from meldapp.melding.pooling import Pool
+from meldapp.melding.posterior import Posterior
+from meldapp.melding.priors import PriorView
+from meldapp.melding.reweighting import MeldedDraws
+from meldapp.melding.verdict import lacks_cover
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    pool: Pool
+    priors: PriorView
+    draws: tuple[MeldedDraws, ...]  # the run's own, then any top-ups
+    reason: str  # for the order of the stages
+    alone: tuple[Posterior, ...]
+    normal: dict[str, Approximation]
+    conflicts: tuple[float, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.under(self.pool)
+
+    @property
+    def warnings(self) -> list[str]:
+        clash = self.conflicts and conflict.warning(self.priors.names, self.conflicts)
+        return [*self.priors.check(self.pool), *([clash] if clash else [])]
+
+    def under(self, pool: Pool) -> Posterior:
+        """By reweighting. `verdict.judge` says whether the answer can be trusted."""
+        return self.best(pool)[1]
+
+    def best(self, pool: Pool) -> tuple[MeldedDraws, Posterior]:
+        """The draws that serve this pool best, and their posterior."""
+        self.priors.check(pool)
+        found = [(draws, posterior) for draws in self.draws if (posterior := draws.under(pool))]
+        if not found:
+            draws = self.draws[0]
+            nowhere = np.full(len(draws.sample), 1 / len(draws.sample))
+            return draws, Posterior(draws.sample, nowhere, np.inf, missed=1.0)
+        return max(found, key=lambda pair: (not lacks_cover(pair[1]), pair[1].effective_atoms))
+
+    def topped_up(self, more: Sequence[MeldedDraws]) -> "Run":
+        return replace(self, draws=(*self.draws, *more))
+
+    def select(self, wanted: Sequence[str]) -> list[str]:
+        return select(self.draws[0].sample.columns, wanted)
+
+
+def select(known: Collection[str], wanted: Sequence[str]) -> list[str]:
+    """A bare array name stands for all its elements, in every submodel that has them."""
+    found = []
+    for name in wanted:
+        plain = name.replace(" ", "")
+        matches = [k for k in known if name == k or plain in (k.split(" (")[0], k.split(" (")[0].split("[")[0])]
+        if not matches:
+            arrays = ", ".join(list(dict.fromkeys(k.split("[")[0] for k in known))[:20])
+            raise MeldError(f"The result has no parameter {name}. Choose from {arrays}.")
+        found += matches
+    return list(dict.fromkeys(found))

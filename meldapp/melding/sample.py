@@ -1,0 +1,124 @@
+"""Draws that have passed through one or more stages, and their Monte Carlo error.
+
+A final draw is a row of every stage's table. A million rows that point at 500 stage-one draws are not a
+million draws: the variance of an estimate is summed over the stages, by following each row's influence back
+to the draw that it came from and asking ArviZ for the error of that series.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from meldapp.melding import convergence
+from meldapp.melding.submodel import Table
+
+BATCHES = 512  # influence is summed in this many runs of draws first, which keeps its total's variance
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    submodel: str
+    table: Table
+    rows: np.ndarray  # of the table, for each final draw
+    distinct: int  # stage-one draws among the table's rows
+    # "chain": sampled from the stage before. "weights": exact, so its parameters add no lineage of their own.
+    # "matched": rows chosen for having nearly the same link, `gaps` away on the unbounded scale.
+    joins: str = "chain"
+    gaps: np.ndarray | None = None
+
+    @cached_property
+    def r_hat(self) -> np.ndarray:
+        """Of the link's components, then the stage's own parameters."""
+        table = self.table
+        if not table.chains or self.joins == "weights":
+            return np.full(table.link.shape[1] + len(table.names), np.nan)
+        both = (table.link, table.values)
+        shape = table.chains, len(table.link) // table.chains
+        return np.concatenate([convergence.r_hat(a.reshape(*shape, a.shape[1])) for a in both])
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    link: tuple[str, ...]
+    stages: tuple[Stage, ...]
+
+    def __len__(self) -> int:
+        return len(self.stages[0].rows)
+
+    @property
+    def atoms(self) -> np.ndarray:
+        """The link's values in stage one. No later stage makes new ones."""
+        return self.stages[0].table.link
+
+    @cached_property
+    def columns(self) -> dict[str, tuple[int, int]]:
+        """Name → (stage, column), where the link's columns come first."""
+        found = {name: (0, k) for k, name in enumerate(self.link)}
+        for number, stage in enumerate(self.stages):
+            found |= {name: (number, len(self.link) + k) for k, name in enumerate(stage.table.names)}
+        return found
+
+    def values(self, name: str) -> np.ndarray:
+        number, k = self.columns[name]
+        stage, size = self.stages[number], len(self.link)
+        return (stage.table.link[:, k] if k < size else stage.table.values[:, k - size])[stage.rows]
+
+    def order(self, name: str) -> np.ndarray:
+        if name not in self._orders:
+            self._orders[name] = np.argsort(self.values(name))
+        return self._orders[name]
+
+    def r_hat(self, name: str) -> float:
+        """The worst over the stages that moved it."""
+        number, k = self.columns[name]
+        moved = [s for s in self.stages if s.joins == "chain"] if name in self.link else [self.stages[number]]
+        unknown = any(not stage.table.chains for stage in moved)
+        return np.nan if unknown else float(np.fmax.reduce([stage.r_hat[k] for stage in moved]))
+
+    @cached_property
+    def worst_r_hat(self) -> tuple[str, float]:
+        """0 where none is known."""
+        known = {name: value for name in self.columns if not np.isnan(value := self.r_hat(name))}
+        return max(known.items(), key=lambda item: item[1], default=("", 0.0))
+
+    def variances(self, influence: np.ndarray) -> np.ndarray:
+        """Each stage's share of the variance of each column's total: shape (stages, columns)."""
+        shares = np.zeros((len(self.stages), influence.shape[1]))
+        for number, chains, batches, overlap in self._clusters:
+            variance = convergence.variance_of_sum((batches @ influence).reshape(chains, -1, influence.shape[1]))
+            shares[number] = np.maximum(variance - (0 if overlap is None else ((overlap @ influence) ** 2).sum(0)), 0)
+        return shares
+
+    @cached_property
+    def _orders(self) -> dict[str, np.ndarray]:
+        return {}
+
+    @cached_property
+    def _clusters(self) -> list[tuple[int, int, sparse.csr_array, sparse.csr_array | None]]:
+        """For each stage, its batches, and the cells whose variance the next stage counts too."""
+        labels = {k: _batches(stage) for k, stage in enumerate(self.stages) if stage.joins != "weights"}
+        chained = [k for k in labels if self.stages[k].joins == "chain"]
+        clusters = []
+        for k, (chains, count, batch) in labels.items():
+            after = next((j for j in chained if j > k), chained[-1]) if k in chained else chained[-1]
+            cells = np.unique(batch * BATCHES + labels[after][2], return_inverse=True)[1]
+            overlap = None if after == k else _membership(cells, cells.max() + 1)
+            clusters.append((k, chains, _membership(batch, count), overlap))
+        return clusters
+
+
+def single_stage(submodel: str, link: Sequence[str], table: Table) -> Sample:
+    return Sample(tuple(link), (Stage(submodel, table, np.arange(len(table.link)), len(table.link)),))
+
+
+def _batches(stage: Stage) -> tuple[int, int, np.ndarray]:
+    rows, chains = len(stage.table.link), max(stage.table.chains, 1)
+    count = chains * min(max(BATCHES // chains, 1), rows // chains)
+    return chains, count, stage.rows * count // rows
+
+
+def _membership(labels: np.ndarray, count: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))), (count, len(labels)))

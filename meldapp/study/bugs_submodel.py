@@ -1,0 +1,139 @@
+"""A BUGS model and its data, as a submodel."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from meldapp.bugs.model import Model
+from meldapp.bugs.simulate import Simulator
+from meldapp.bugs.univariate import EXTENDABLE
+from meldapp.errors import MeldError
+from meldapp.formats import split_element
+from meldapp.melding.context import digest, stream
+from meldapp.melding.submodel import Function, PriorPart, Role, Simulated, Table
+from meldapp.study import bugs_prior
+from meldapp.study.bugs_target import BugsTarget
+
+# Larger arrays are kept only when they are monitored.
+KEPT_STOCHASTIC, KEPT_DETERMINISTIC = 2_000, 100
+CHEAP = 1_000  # elements; a larger likelihood is too slow to evaluate at every draw in NumPy
+
+
+class BugsSource:
+    """A checked model, before its link is known."""
+
+    def __init__(
+        self, model: Model, content: str, initial: Mapping[int, float], monitor: Sequence[str], notes: Sequence[str]
+    ) -> None:
+        self.model, self.content, self.initial, self.notes = model, content, initial, (*notes, *model.notes)
+        self.uncertain = model.graph.descendants(model.stochastic & ~model.observed, model.observed) & ~model.observed
+        self.monitored = model.mask(model.find(*split_element(name)) for name in monitor)
+
+    @property
+    def nodes(self) -> list[str]:
+        """Names that could be a link."""
+        return [name for name, v in self.model.elements.variables.items() if self.uncertain[v.elements].any()]
+
+    def expand(self, name: str) -> list[str]:
+        """An array's fixed entries, such as a reference treatment's 0, are left out."""
+        found = self.model.find(*split_element(name))
+        if not self.uncertain[found].any():
+            how = "is observed" if self.model.observed[found[0]] else "is fixed by the data"
+            raise self.model.error(found[0], f"{how}, so it cannot be the link. Choose an unknown quantity.")
+        return [self.model.elements.name(element) for element in found[self.uncertain[found]]]
+
+    def elements(self, link: Sequence[str]) -> np.ndarray:
+        return np.array([self.model.find(*split_element(name))[0] for name in link], dtype=int)
+
+    def counts(self, link: Sequence[str]) -> np.ndarray:
+        found = np.zeros(len(link), dtype=bool)
+        for part in bugs_prior.prior_parts(self.model, self.elements(link), found.copy()):
+            if part.support:
+                found[list(part.components)] = part.support.count
+            elif isinstance(part, Simulated):
+                drawn = part.simulate(stream("counts").standard_normal((200, part.noise_size)))
+                found[list(part.components)] = ((drawn == np.rint(drawn)) | np.isnan(drawn)).all(0)
+        return found
+
+    def submodel(self, name: str, link: Sequence[str], real: np.ndarray) -> "BugsSubmodel":
+        return BugsSubmodel(name, self, self.elements(link), real)
+
+
+class BugsSubmodel:
+    def __init__(self, name: str, source: BugsSource, link: np.ndarray, real: np.ndarray) -> None:
+        """`real` marks components that are counts here, and real in another submodel."""
+        model = self._model = source.model
+        self.name, self._source, self._link, self._real = name, source, link, real
+        self._own = self._kept()
+        self.parameters = tuple(map(model.elements.name, self._own))
+        self.fingerprint = digest(source.content, link, real, self._own)
+        self.role: Role = bugs_prior.role_of(model, link)
+        self.has_data = bool(model.evidence.any())
+        self.notes = (*source.notes, *self._extension_notes(), *self._forgotten_data())
+        self._targets: dict[bool, BugsTarget] = {}
+        self.log_joint: Function | None = None
+        if self.role == "founder" and (given := self.target(given_link=True)) and not given.size + given.counts:
+            relevant = model.graph.ancestors(model.evidence | model.mask([link]))
+            self.log_joint = bugs_prior.in_chunks(given.density) if (relevant & model.defined).sum() <= CHEAP else None
+
+    def prior(self) -> list[PriorPart]:
+        return self._prior
+
+    def draws(self, rng: np.random.Generator, count: int) -> Table | None:
+        if self.has_data:
+            return None
+        drawn, size = self._simulator.sample(rng, count), len(self._link)
+        if not (valid := np.flatnonzero(~np.isnan(drawn[:, :size]).any(1))).size:
+            raise MeldError(f"{self.name}: no prior draw is a valid number. Check the distributions' arguments.")
+        drawn = drawn[np.resize(valid, count)]
+        link = bugs_prior.spread_counts(drawn[:, :size], self._real, rng.standard_normal((count, size)))
+        return Table("independent draws", link, self.parameters, drawn[:, size:])
+
+    def target(self, *, given_link: bool) -> BugsTarget | None:
+        if given_link and self.role == "deterministic":
+            return None
+        if given_link not in self._targets:
+            real, initial = self._link[self._real], self._source.initial
+            self._targets[given_link] = BugsTarget(self._model, self._link, self._own, given_link, real, initial)
+        return self._targets[given_link]
+
+    @cached_property
+    def _prior(self) -> list[PriorPart]:
+        return bugs_prior.prior_parts(self._model, self._link, self._real)
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        return Simulator(self._model, np.concatenate([self._link, self._own]))
+
+    def _kept(self) -> np.ndarray:
+        model, wanted = self._model, self._source.uncertain & ~self._model.mask([self._link])
+        kept = []
+        for name in dict.fromkeys(relation.name for relation in model.relations):
+            elements = model.elements.variables[name].elements
+            elements = elements[wanted[elements]]
+            small = len(elements) <= (KEPT_STOCHASTIC if model.stochastic[elements].any() else KEPT_DETERMINISTIC)
+            kept.append(elements if small else elements[self._source.monitored[elements]])
+        return np.concatenate(kept)
+
+    def _extension_notes(self) -> list[str]:
+        notes = []
+        for relation in self._model.select(self._model.mask([self._link[self._real]])):
+            if relation.family and relation.family not in EXTENDABLE:
+                problem = f"is a {relation.family} count here, but a real number in another submodel."
+                raise self._model.error(relation.heads[0], f"{problem} Give the link the same type in both.")
+            how = f"{relation.family} is extended by log-gamma" if relation.family else "it is spread over its unit cell"
+            notes.append(
+                f"In {self.name}, {relation.name} is a count, but the link is real elsewhere, so {how}. "
+                "That is accurate for counts above about 10."
+            )
+        return notes
+
+    def _forgotten_data(self) -> list[str]:
+        """A childless stochastic node that depends on the link looks like an observation."""
+        model, link = self._model, self._model.mask([self._link])
+        childless = np.diff(model.graph.children.indptr)[: model.size] == 0
+        leaves = np.flatnonzero(childless & model.stochastic & model.graph.descendants(link) & ~link)
+        if self.has_data or not leaves.size:
+            return []
+        return [str(model.error(leaves[0], f"has no data, so {self.name} is only a prior. If it was observed, add it."))]

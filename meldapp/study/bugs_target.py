@@ -1,0 +1,84 @@
+"""A BUGS model as something that chains can run on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from meldapp.bugs.counts import CountSampler
+from meldapp.bugs.density import Density
+from meldapp.bugs.model import Model
+from meldapp.bugs.simulate import Simulator
+from meldapp.bugs.starts import StartFinder
+from meldapp.bugs.terms import Gather
+
+# A standardised step whose posterior variance is below this is pinned by data, and mixes better as written.
+PINNED = 0.4
+SWEEPS_PER_COLOUR = 4
+MOST_SWEEPS = 60
+
+
+@dataclass(eq=False)
+class BugsTarget:
+    model: Model
+    link: np.ndarray
+    own: np.ndarray
+    given_link: bool
+    real: np.ndarray  # counts that are extended to real values
+    initial: Mapping[int, float]
+    form: str = ""  # the nodes that stay centred, joined by commas
+
+    def __post_init__(self) -> None:
+        given, centred = self.link[: len(self.link) * self.given_link], frozenset(self.form.split(","))
+        self.density = Density(self.model, self.link, given=given, real=self.real, centred=centred)
+        self.size, self.counts = self.density.size, len(self.density.counts)
+        self._counter = CountSampler(self.density) if self.counts else None
+        self.count_sweeps = min(SWEEPS_PER_COLOUR * self._counter.colours, MOST_SWEEPS) if self._counter else 0
+
+    def log_density(self, vector: Any) -> tuple[Any, Any]:
+        return self.density(vector)
+
+    def update_counts(self, key: Any, vector: Any) -> Any:
+        assert self._counter
+        return self._counter.step(key, vector)
+
+    def start(self, rng: np.random.Generator, link: np.ndarray) -> np.ndarray:
+        return self._starts.find(rng, link)
+
+    def in_form(self, form: str) -> "BugsTarget":
+        return self if form == self.form else replace(self, form=form)
+
+    def retuned(self, vectors: np.ndarray) -> "tuple[BugsTarget, np.ndarray] | None":
+        variances: dict[str, list[np.ndarray]] = {}
+        for block in (block for block in self.density.blocks if block.non_centred):
+            columns = block.coordinates.elements.ravel() - self.density.inputs[0]
+            variances.setdefault(block.relation.name, []).append(vectors[:, columns].var(0))
+        pinned = sorted(name for name, parts in variances.items() if np.concatenate(parts).mean() < PINNED)
+        if not pinned:
+            return None
+        other = self.in_form(",".join(pinned))
+        given = vectors[:, self.size + self.counts :]
+        return other, other._starts.from_values(self._elements(vectors, other.density.latent), given)
+
+    def values(self, rng: np.random.Generator, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes that the density left out are drawn forwards."""
+        known, simulator = self._completion
+        chunks = np.array_split(vectors, -(-len(vectors) // simulator.chunk))
+        found = np.concatenate([simulator.sample(rng, len(part), self._elements(part, known)) for part in chunks])
+        return found[:, : len(self.link)], found[:, len(self.link) :]
+
+    def _elements(self, vectors: np.ndarray, elements: np.ndarray) -> np.ndarray:
+        if not elements.size:
+            return vectors[:, :0]
+        return np.broadcast_to(self.density.program.run(vectors)(Gather(elements)), (len(vectors), len(elements)))
+
+    @cached_property
+    def _starts(self) -> StartFinder:
+        return StartFinder(self.density, self.initial)
+
+    @cached_property
+    def _completion(self) -> tuple[np.ndarray, Simulator]:
+        known = np.union1d(self.density.latent, self.density.given)
+        return known, Simulator(self.model, np.concatenate([self.link, self.own]), given=known, use_data=True)

@@ -1,0 +1,148 @@
+"""Reads one entry's files into a source: something that has named elements and can become a submodel."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from meldapp.bugs.model import Model
+from meldapp.bugs.parser import parse
+from meldapp.bugs.syntax import Source as Syntax
+from meldapp.bugs.unroll import used_names
+from meldapp.errors import MeldError
+from meldapp.formats import decode, has_prior_group, read_data, read_draws
+from meldapp.melding.context import digest
+from meldapp.melding.submodel import Submodel
+from meldapp.study import opinions
+from meldapp.study.bugs_submodel import BugsSource
+from meldapp.study.draws_submodel import DrawsSource
+from meldapp.study.spec import Entry, Study
+
+
+class Source(Protocol):
+    notes: tuple[str, ...]
+
+    @property
+    def nodes(self) -> list[str]:
+        """Names that could be a link."""
+
+    def expand(self, name: str) -> list[str]:
+        """The elements that a name stands for."""
+
+    def counts(self, link: Sequence[str]) -> np.ndarray:
+        """Which of these elements are whole numbers."""
+
+    def submodel(self, name: str, link: Sequence[str], real: np.ndarray) -> Submodel: ...
+
+
+@dataclass
+class Given:
+    """The data of one entry, from all its files."""
+
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    origin: dict[str, str] = field(default_factory=dict)
+    unread: dict[str, str] = field(default_factory=dict)
+    formats: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, study: Study, paths: Sequence[str], order: Any, values: Mapping[str, Any]) -> "Given":
+        given = cls()
+        given._add("study.toml", {name: np.asarray(value, dtype=float) for name, value in values.items()})
+        for path in paths:
+            data = read_data(*study.file(path), order=order)
+            given._add(path, data.arrays)
+            given.unread |= data.unread
+            given.notes += data.notes
+            given.formats[path] = data.format
+        return given
+
+    def used_by(self, names: Collection[str]) -> dict[str, np.ndarray]:
+        for name in sorted(set(names) & set(self.unread) - set(self.arrays)):
+            raise MeldError(self.unread[name])
+        return {name: self.arrays[name] for name in sorted(set(names) & set(self.arrays))}
+
+    def _add(self, place: str, arrays: Mapping[str, np.ndarray]) -> None:
+        for name, array in arrays.items():
+            if name in self.arrays and not np.array_equal(array, self.arrays[name], equal_nan=True):
+                raise MeldError(f"{place}: {name} is also in {self.origin[name]}, with other values. Remove one.")
+            self.arrays[name], self.origin[name] = array, place
+
+
+def given_to(study: Study, entry: Entry) -> Given:
+    controls = {control.name: control.value for control in study.controls}
+    return Given.read(study, entry.data, entry.array_order, {**entry.values, **controls})
+
+
+def read_source(study: Study, entry: Entry) -> Source | None:
+    """None for an opinion, which takes its shape from the other submodels."""
+    if entry.model:
+        text = decode(*study.file(entry.model))
+        return _bugs(study, entry, parse(entry.model, text), text)
+    if entry.numpyro:
+        from meldapp.study.numpyro_submodel import numpyro_source  # imports JAX
+
+        return numpyro_source(study, entry, given_to(study, entry))
+    if entry.kind == "opinion":
+        return None
+    files = [study.file(path) for path in entry.posterior_draws]
+    posterior = read_draws(files) if files else None
+    if entry.prior or entry.quantiles:
+
+        def stated(name: str, size: int, real: np.ndarray) -> Submodel:
+            source, link = opinion_source(study, entry, size)
+            return source.submodel(name, link, real & source.counts(link))
+
+        return DrawsSource(files[0][0], posterior, None, stated)
+    prior_files = [study.file(path) for path in entry.prior_draws] or [f for f in files if has_prior_group(f[1])]
+    if not prior_files:
+        raise MeldError(
+            f"{entry.name} has posterior draws but no prior, and melding replaces the prior. "
+            'Add prior draws, or state the prior of the link, such as "dnorm(0, 0.01)".'
+        )
+    return DrawsSource((files or prior_files)[0][0], posterior, read_draws(prior_files, group="prior"), None)
+
+
+def opinion_source(study: Study, entry: Entry, size: int) -> tuple[BugsSource, list[str]]:
+    """The source, and its names for the link."""
+    place, priors, notes = f"The prior of {entry.name}", entry.prior, []
+    if entry.quantiles:
+        if size > 1:
+            raise MeldError(f"{place}: quantiles describe one number, but the link has {size}. State a prior for each.")
+        fit = opinions.fit_quantiles(place, entry.quantiles, entry.family)
+        priors = (fit.text,)
+        if fit.misfit > opinions.POOR_FIT:
+            notes.append(f"{place}: {fit.text} misses a stated probability by {fit.misfit:.2f}. Try another family.")
+    source = _bugs(study, entry, opinions.as_model(place, priors, size), repr(priors))
+    source.notes += tuple(notes)
+    return source, source.expand(opinions.NODE)
+
+
+def _bugs(study: Study, entry: Entry, syntax: Syntax, text: str) -> BugsSource:
+    given = given_to(study, entry)
+    defined = {statement.target.name for statement in syntax.statements}
+    data = given.used_by(used_names(syntax) | defined)
+    model = Model(syntax, given.arrays)
+    notes = list(given.notes)
+    if entry.model and entry.data and not model.evidence.any():
+        spare = ", ".join(sorted(set(given.arrays) - set(data))[:8])
+        notes.append(
+            f"{entry.model}: no node is observed, so this submodel is only a prior."
+            + (f" The data hold {spare}, which the model does not use. Check the names." if spare else "")
+        )
+    initial = _initial_values(model, Given.read(study, entry.inits, entry.array_order, {}))
+    content = digest(text, *(part for name, array in data.items() for part in (name, array.shape, array)), initial)
+    return BugsSource(model, content, initial, entry.monitor, notes)
+
+
+def _initial_values(model: Model, given: Given) -> dict[int, float]:
+    found: dict[int, float] = {}
+    for name, array in given.arrays.items():
+        if variable := model.elements.variables.get(name):
+            if array.size != variable.size:
+                problem = f"{name} has {array.size} initial values, but {variable.size} elements in {model.file}."
+                raise MeldError.at(given.origin[name], None, f"{problem} Give one for each, or NA.")
+            known = ~np.isnan(array.ravel())
+            found |= zip(variable.elements[known].tolist(), array.ravel()[known].tolist(), strict=True)
+    return found

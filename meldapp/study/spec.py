@@ -1,0 +1,103 @@
+"""A study as plain values: its settings and the bytes of its files. docs/studies.md lists the keys."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from meldapp.errors import MeldError
+from meldapp.melding.context import digest
+from meldapp.melding.marginals import Estimator
+from meldapp.melding.pooling import Pool
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One [[submodel]]."""
+
+    name: str
+    description: str = ""
+    link: tuple[str, ...] = ()
+    model: str = ""
+    numpyro: str | Callable[..., Any] = ""
+    data: tuple[str, ...] = ()
+    inits: tuple[str, ...] = ()
+    array_order: str = "auto"
+    monitor: tuple[str, ...] = ()
+    posterior_draws: tuple[str, ...] = ()
+    prior_draws: tuple[str, ...] = ()
+    prior: tuple[str, ...] = ()
+    quantiles: tuple[tuple[float, float], ...] = ()
+    family: str = ""
+    values: Mapping[str, Any] = field(default_factory=dict)  # data written in the study file
+
+    @property
+    def kind(self) -> str:
+        if self.model or self.numpyro:
+            return "bugs" if self.model else "numpyro"
+        return "draws" if self.posterior_draws or self.prior_draws else "opinion"
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        model = (self.model,) if self.model else ()
+        return (*model, *self.data, *self.inits, *self.posterior_draws, *self.prior_draws)
+
+
+@dataclass(frozen=True)
+class Control:
+    """A constant that every submodel can read, and that the page offers as a slider."""
+
+    name: str
+    value: float
+    start: float
+    end: float
+    step: float = 0.1
+    label: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    title: str = "Untitled study"
+    description: str = ""
+    link: tuple[str, ...] = ()
+    entries: tuple[Entry, ...] = ()
+    rule: str = "log"
+    weights: tuple[float, ...] | None = None
+    estimator: Estimator = field(default_factory=Estimator)
+    labels: Mapping[str, str] = field(default_factory=dict)
+    controls: tuple[Control, ...] = ()
+    credit: str = ""
+    simulated: bool = False
+    files: Mapping[str, bytes] = field(default_factory=dict, repr=False)
+    # Code that may be run. Only a load from disk with allow_python fills this, so no upload can reach it.
+    python: Mapping[str, bytes] = field(default_factory=dict, repr=False)
+
+    @property
+    def names(self) -> list[str]:
+        return [entry.name for entry in self.entries]
+
+    def pool(self, rule: str | None = None, weights: Any = None) -> Pool:
+        """The study's own pool, with either part replaced."""
+        rule = rule or self.rule
+        suits = rule == self.rule or not {rule, self.rule} & {"dictatorial", "poe"}
+        return Pool.of(rule, self.weights if weights is None and suits else weights, len(self.entries))
+
+    def file(self, path: str) -> tuple[str, bytes]:
+        if path not in self.files:
+            raise MeldError(f"The study has no file {path}. Add it beside study.toml, or correct the name.")
+        return path, self.files[path]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of all that a result depends on, but the pool."""
+        entries = [replace(entry, description="") for entry in self.entries]
+        contents = [self.files.get(path) for entry in self.entries for path in entry.paths]
+        return digest(self.link, entries, self.estimator, self.controls, *contents, *self.python.values())
+
+    def with_entries(self, entries: list[Entry], files: Mapping[str, bytes] | None = None) -> "Study":
+        """Weights follow their submodels by name. Files that no submodel uses are dropped."""
+        known = {**self.files, **(files or {})}
+        kept = {path: known[path] for entry in entries for path in entry.paths if path in known}
+        old = dict(zip(self.names, self.weights or (), strict=False))
+        weights = tuple(old[e.name] for e in entries) if set(old) == {e.name for e in entries} else None
+        return replace(self, entries=tuple(entries), files=kept, weights=weights or None)

@@ -1,0 +1,103 @@
+"""Studies from and to folders, zips and the bundled examples."""
+
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from meldapp import limits
+from meldapp.bundled import EXAMPLES, example_names
+from meldapp.errors import MeldError
+from meldapp.formats import read_zip, write_zip
+from meldapp.study import toml
+from meldapp.study.spec import Study
+
+Reader = Callable[[str], bytes | None]
+
+
+def read_file(path: Path) -> bytes:
+    if not path.is_file():
+        raise MeldError(f"{path}: {'this is not a' if path.exists() else 'there is no such'} file. Check the path.")
+    try:
+        if path.stat().st_size > limits.FILE_BYTES:
+            raise MeldError(f"{path}: a file may be up to {limits.FILE_BYTES // 2**20} MB. Thin or split it.")
+        return path.read_bytes()
+    except OSError as error:
+        raise MeldError(f"{path}: it cannot be read ({error.strerror}). Check its permissions.") from None
+
+
+def load(source: str | os.PathLike[str], *, allow_python: bool = False) -> Study:
+    path = Path(source)
+    if str(source) in example_names() and not (path / toml.FILE).is_file():
+        return example(str(source))
+    if not path.exists():
+        raise MeldError(
+            f"There is no study at {source}. Give a folder with {toml.FILE}, its zip, or one of the examples "
+            f"{', '.join(example_names())}."
+        )
+    if path.is_file() and path.suffix.lower() != ".toml":
+        return from_files(read_zip(path.name, read_file(path)), allow_python=allow_python)
+    file = path / toml.FILE if path.is_dir() else path
+    study = with_files(toml.parse(read_file(file)), in_folder(file.parent), allow_python=allow_python)
+    return _with_published_data(study, file.parent) if file.resolve().parent.parent == EXAMPLES.resolve() else study
+
+
+def example(name: str) -> Study:
+    return load(EXAMPLES / name)
+
+
+def from_files(files: Mapping[str, bytes], *, allow_python: bool = False) -> Study:
+    if toml.FILE not in files:
+        raise MeldError(f"There is no {toml.FILE} at the top of this zip. Zip the study's whole folder.")
+    return with_files(toml.parse(files[toml.FILE]), files.get, allow_python=allow_python)
+
+
+def to_zip(study: Study) -> bytes:
+    return write_zip({**study.files, **study.python, toml.FILE: toml.dumps(study)})
+
+
+def in_folder(folder: Path) -> Reader:
+    def read(name: str) -> bytes | None:
+        try:
+            path = (folder / name).resolve()
+            if not path.is_relative_to(folder.resolve()):
+                raise MeldError(f"{name} leads out of the study's folder. Copy the file into it.")
+            return read_file(path) if path.exists() else None
+        except (OSError, RuntimeError):  # a name too long, or a loop of links
+            return None
+
+    return read
+
+
+def with_files(study: Study, read: Reader, *, allow_python: bool) -> Study:
+    files: dict[str, bytes] = {}
+    python: dict[str, bytes] = {}
+    for entry in study.entries:
+        code = [entry.numpyro.rpartition(":")[0]] if entry.numpyro and isinstance(entry.numpyro, str) else []
+        if code and not allow_python:
+            raise MeldError(
+                f"{entry.name} is Python code, which meldapp runs only from your own disk and when asked. "
+                "If you trust it, pass --allow-python on the command line, or allow_python=True."
+            )
+        for name, into in [(path, files) for path in entry.paths] + [(path, python) for path in code]:
+            if (content := into.get(name) or read(name)) is None:
+                problem = f"{entry.name} needs {name}, which is missing. Add it to the study, or correct the name."
+                raise MeldError.at(toml.FILE, None, problem)
+            into[name] = content
+            if sum(map(len, files.values())) > limits.UNZIPPED_BYTES:
+                raise MeldError(f"A study's files may total {limits.UNZIPPED_BYTES // 2**20} MB. Thin the draws.")
+    return replace(study, files=files, python=python)
+
+
+def _with_published_data(study: Study, folder: Path) -> Study:
+    """An example's published.toml says which files of MELDAPP_DATA replace its simulated ones."""
+    manifest, root = folder / "published.toml", os.environ.get("MELDAPP_DATA")
+    if not root or not manifest.is_file():
+        return study
+    published = tomllib.loads(manifest.read_text(encoding="utf-8"))
+    paths = {name: Path(root) / path for name, path in published["files"].items()}
+    if not all(path.is_file() for path in paths.values()):
+        return study
+    files = {**study.files, **{name: read_file(path) for name, path in paths.items()}}
+    return replace(study, files=files, simulated=False, credit=published["credit"])
