@@ -39,7 +39,9 @@ def shortfalls(posterior: Posterior, ess: int) -> tuple[np.ndarray, np.ndarray]:
 
 def unconverged(posterior: Posterior) -> np.ndarray:
     """For each stage, whether its chains disagree."""
-    return np.array([np.fmax.reduce(stage.r_hat, initial=1) > 1 + (R_HAT - 1) / 2 for stage in posterior.sample.stages])
+    return np.array(
+        [np.fmax.reduce(stage.r_hat, initial=1) > 1 + (R_HAT - 1) / 2 for stage in posterior.sample.stages]
+    )
 
 
 def table_of(submodel: Submodel, chains: Chains, trace: Trace, method: str) -> Table:
@@ -107,8 +109,12 @@ class Alone:
         assert target
         starts = np.array([target.start(rng, np.zeros(0))])  # raises if the data are impossible
         around = support.unbounded(target.values(rng, starts)[0]) + rng.standard_normal((200, len(self.link)))
-        proposal = cloud.adapt(lambda points: log_joint(points)[None], [support.bounded(around)], support, rng)
-        points, log_density = proposal.draw(rng, draws_wanted(20 * self.ess, self.ess, len(self.submodel.parameters)))
+        proposal = cloud.adapt(
+            lambda points: log_joint(points)[None], [support.bounded(around)], support, rng
+        )
+        points, log_density = proposal.draw(
+            rng, draws_wanted(20 * self.ess, self.ess, len(self.submodel.parameters))
+        )
         weights = normalised(log_joint(points) - log_density)
         if kish(weights) < len(weights) / 10:
             return None

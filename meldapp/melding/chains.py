@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from meldapp.errors import MeldError
+from meldapp.melding.centring import Centring
 from meldapp.melding.context import Context, digest
 from meldapp.melding.moves import CHUNK, Candidates, Position, Trace, Tuning
 from meldapp.melding.submodel import Target
@@ -18,8 +19,8 @@ from meldapp.melding.tuning import Metric, learn_drift, learn_metric
 CHAINS = 4
 JUMPS = 4  # candidates for the link in each iteration
 # Each window ends with a new metric. The first few learn only its diagonal.
-WINDOWS, DIAGONAL_WINDOWS, RETUNE_AFTER, LAST_WINDOW = (10, 10, 15, 25, 40, 50, 100, 100), 4, 5, 100
-ACCEPTANCES = (0.85, 0.95, 0.99)  # tried in turn while warm-up ends with divergences
+WINDOWS, DIAGONAL_WINDOWS, REFORM_AFTER, LAST_WINDOW = (10, 10, 15, 25, 40, 50, 100, 200), 3, (5, 6), 100
+ACCEPTANCES = (0.88, 0.95, 0.98)  # tried in turn while warm-up ends with divergences
 NO_LINK = np.zeros(0)
 KEPT_PROGRAMS = 16
 
@@ -52,7 +53,8 @@ class Chains:
         self.target, self.key, self.label, self.context, self.tilt = target, key, label, context, tilt
         self.positions: list[Position] = []
         self.proposal: Proposal | None = None
-        self.tuning = Tuning(Metric.diagonal(np.ones(target.size)), NO_LINK, np.array(0.8), np.array(False))
+        metric, centring = Metric.diagonal(np.ones(target.size)), Centring.none(target)
+        self.tuning = Tuning(metric, centring, NO_LINK, np.array(0.8), np.array(False))
         self.step_sizes = np.full(CHAINS, 0.1)
 
     def alone(self, count: int) -> Trace:
@@ -105,30 +107,47 @@ class Chains:
         for number, window in enumerate(WINDOWS):
             self.context.report(f"{self.label}: warming up", done / total)
             trace, done = self._advance(window, ("window", number), adapting=True), done + window
-            rows = trace.vector.reshape(-1, trace.vector.shape[-1])
-            if number == RETUNE_AFTER and (retuned := self.target.retuned(rows)):
-                self.target, vectors = retuned[0], retuned[1].reshape(trace.vector.shape)
-                self.positions = [p._replace(vector=v[-1]) for p, v in zip(self.positions, vectors, strict=True)]
-                self.tuning = self.tuning._replace(
-                    metric=Metric.diagonal(vectors[..., :size].std(1).mean(0) + 1e-8), drift=0 * self.tuning.drift
-                )
-                trace = self._advance(window, "retuned", adapting=True)
+            if number in REFORM_AFTER and self._reform(trace, may_recompile=number == REFORM_AFTER[0]):
+                trace = self._advance(window, ("reformed", number), adapting=True)
             if size:
                 self._learn(trace, settled=number >= DIAGONAL_WINDOWS)
         for acceptance in ACCEPTANCES:
             self.tuning = self.tuning._replace(acceptance=np.array(acceptance))
             self._advance(LAST_WINDOW, ("step size", acceptance), adapting=True)
+            self.step_sizes = np.minimum(self.step_sizes, np.median(self.step_sizes))
             if not self._advance(LAST_WINDOW // 2, ("trial", acceptance)).divergent.any():
                 break
 
+    def _reform(self, trace: Trace, *, may_recompile: bool) -> bool:
+        """Changes to better coordinates, if the draws suggest any."""
+        vectors, gradients = (a.reshape(trace.row.size, a.shape[-1]) for a in (trace.vector, trace.gradient))
+        drift = self.tuning.drift
+        if may_recompile and (retuned := self.target.retuned(vectors)):
+            self.target, vectors = retuned
+            last = vectors.reshape(trace.vector.shape)[:, -1]
+            self.positions = [p._replace(vector=v) for p, v in zip(self.positions, last, strict=True)]
+            centring, drift = Centring.none(self.target), 0 * drift
+        elif len(self.target.steps):
+            centring = self.tuning.centring.relearnt(self.target, vectors, gradients)
+        else:
+            return False
+        free = centring.standardised(vectors[:, : self.target.size], *centring.given(self.target, vectors))
+        metric = Metric.diagonal(free.reshape(trace.free.shape).std(1).mean(0) + 1e-8)
+        self.tuning = self.tuning._replace(metric=metric, centring=centring, drift=drift)
+        return True
+
     def _learn(self, trace: Trace, *, settled: bool) -> None:
         skip = 0 if settled else trace.row.shape[1] // 3
-        draws = trace.vector[:, skip:, : self.target.size]
+        draws = trace.free[:, skip:]
         if self.proposal and settled:
             links = self.proposal.draws.unbounded[trace.row]
-            self.tuning = self.tuning._replace(drift=learn_drift(draws, links))
-            draws = draws - links @ self.tuning.drift
-        self.tuning = self.tuning._replace(metric=learn_metric(draws, trace.gradient[:, skip:], low_rank=settled))
+            self.tuning = self.tuning._replace(
+                drift=learn_drift(trace.vector[..., : self.target.size], links)
+            )
+            draws = draws - links @ learn_drift(draws, links)
+        self.tuning = self.tuning._replace(
+            metric=learn_metric(draws, trace.gradient[:, skip:], low_rank=settled)
+        )
 
     def _advance(self, count: int, purpose: object, *, first: int = 0, adapting: bool = False) -> Trace:
         from meldapp.melding import nuts
@@ -151,7 +170,11 @@ class Chains:
                 self.positions[chain] = Position(*map(np.asarray, position))
                 averaging[chain] = type(state)(*map(np.asarray, state))
                 trace = Trace(*(np.asarray(array)[:length] for array in trace))
-                traces.append(trace if adapting else trace._replace(gradient=trace.gradient[:, :0]))
+                traces.append(
+                    trace
+                    if adapting
+                    else trace._replace(free=trace.free[:, :0], gradient=trace.gradient[:, :0])
+                )
             return Trace(*map(np.concatenate, zip(*traces, strict=True)))
 
         move(0, 0, 0)  # compiles once, before the threads all ask for it
@@ -160,7 +183,9 @@ class Chains:
             for start in range(0, max(count, 1), stride):
                 if purpose == "draws":
                     self.context.report(f"{self.label}: sampling", (first + start) / max(first + count, 1))
-                traces = threads.map(partial(move, start=start, stop=min(start + stride, count)), range(CHAINS))
+                traces = threads.map(
+                    partial(move, start=start, stop=min(start + stride, count)), range(CHAINS)
+                )
                 blocks.append([np.stack(arrays) for arrays in zip(*traces, strict=True)])
         if adapting:
             self.step_sizes = np.exp([state.log_x_avg for state in averaging])
@@ -169,10 +194,15 @@ class Chains:
     def _state(self, trace: Trace) -> dict[str, np.ndarray]:
         last = np.array([position.vector for position in self.positions])
         tuned = {"step_sizes": self.step_sizes, "form": np.array(self.target.form), "last": last}
-        return {**trace._asdict(), **self.tuning.metric._asdict(), **tuned}
+        return {**trace._asdict(), **self.tuning.metric._asdict(), **self.tuning.centring._asdict(), **tuned}
 
     def _restore(self, stored: dict[str, np.ndarray]) -> None:
         self.target, self.step_sizes = self.target.in_form(str(stored["form"])), stored["step_sizes"]
-        metric = Metric(*(stored[field] for field in Metric._fields))
-        self.tuning = self.tuning._replace(metric=metric, drift=np.zeros((0, self.target.size)))
+        metric, centring = (
+            Metric(*map(stored.get, Metric._fields)),
+            Centring(*map(stored.get, Centring._fields)),
+        )
+        self.tuning = self.tuning._replace(
+            metric=metric, centring=centring, drift=np.zeros((0, self.target.size))
+        )
         self.positions = [Position(vector, np.array(0), NO_LINK, np.array(0.0)) for vector in stored["last"]]

@@ -60,7 +60,9 @@ def adapt(
     if len(found) > 1:
         precisions = [np.linalg.inv(covariance) for _, covariance in found]
         covariance = np.linalg.inv(sum(precisions))
-        found.append((covariance @ sum(p @ mean for p, (mean, _) in zip(precisions, found, strict=True)), covariance))
+        found.append(
+            (covariance @ sum(p @ mean for p, (mean, _) in zip(precisions, found, strict=True)), covariance)
+        )
     starts += found
     cloud = Cloud(support, starts, np.full(len(starts), 1 / len(starts)))
 

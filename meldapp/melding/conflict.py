@@ -24,7 +24,9 @@ def p_values(parts: Sequence[Part], context: Context) -> tuple[float, ...]:
         if len(others) > 1:
             pool = Pool.of("log", None, len(others))
             sketch = Sketch(others, [pool], context)
-            rest = sketch.points[resampled(normalised(sketch.weighing.log_weights(pool)), 8_000, context.rng("rest"))]
+            rest = sketch.points[
+                resampled(normalised(sketch.weighing.log_weights(pool)), 8_000, context.rng("rest"))
+            ]
         found.append(p_value(support.unbounded(part.alone.link_draws), support.unbounded(rest)))
     return tuple(found)
 
@@ -47,7 +49,9 @@ def warning(names: Sequence[str], values: Sequence[float]) -> str:
         return ""
     who = f"{names[0]} and {names[1]}" if len(names) == 2 else f"{names[worst]} and the other submodels"
     if values[worst] >= STRONG:
-        return f"{who} are in some conflict about the link ({spelt(values[worst])}). Look at each one alone too."
+        return (
+            f"{who} are in some conflict about the link ({spelt(values[worst])}). Look at each one alone too."
+        )
     return (
         f"{who} conflict strongly about the link ({spelt(values[worst])}). The melded posterior is a compromise "
         "that neither may support. Resolve the conflict before you report it."

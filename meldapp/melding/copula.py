@@ -67,7 +67,9 @@ class Copula:
 
 
 def _features(z: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.ones(len(z)), z, (z[:, :, None] * z[:, None]).reshape(len(z), z.shape[1] ** 2)])
+    return np.column_stack(
+        [np.ones(len(z)), z, (z[:, :, None] * z[:, None]).reshape(len(z), z.shape[1] ** 2)]
+    )
 
 
 def _spread_out(z: np.ndarray, count: int) -> np.ndarray:

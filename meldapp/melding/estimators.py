@@ -91,7 +91,9 @@ def errors_of(estimates: np.ndarray) -> np.ndarray:
         return np.clip(np.nan_to_num(estimates[1:] - estimates[0], nan=0.0), -10, 10)
 
 
-def _unbounded(draws: np.ndarray, support: Support, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _unbounded(
+    draws: np.ndarray, support: Support, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Leaves out draws that overflowed or were rounded onto a bound. They still count as mass."""
     spread = draws + support.count * rng.uniform(-0.5, 0.5, draws.shape)
     with np.errstate(invalid="ignore"):

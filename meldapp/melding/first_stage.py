@@ -58,7 +58,11 @@ def choose(sketch: Sketch, pool: Pool, context: Context, first: int | None = Non
     if best is not None and cover[best] >= ENOUGH:
         return FirstStage(sketch, best, f"{parts[best].submodel.name} goes first, {why}.")
     if not stuck and first is None:
-        why = "no submodel's own posterior covers every pool" if options else "the likelihood of the link is known"
+        why = (
+            "no submodel's own posterior covers every pool"
+            if options
+            else "the likelihood of the link is known"
+        )
         return FirstStage(sketch, None, f"The link is first drawn by importance sampling, as {why}.")
 
     best = max([m for m in options if parts[m].submodel.role != "draws"] or options, key=cover.__getitem__)

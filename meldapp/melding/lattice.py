@@ -36,14 +36,18 @@ class Lattice:
             axes = [_axis(marginals, k, windows[k], support[[k]], *NODES[size]) for k in range(size)]
             nodes, widths = ([axis[k] for axis in axes] for k in (0, 1))
             points = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, size)
-            return cls(points, np.log(np.meshgrid(*widths, indexing="ij")).sum(0).ravel(), windows, nodes, widths)
+            return cls(
+                points, np.log(np.meshgrid(*widths, indexing="ij")).sum(0).ravel(), windows, nodes, widths
+            )
 
         def log_targets(points: np.ndarray) -> np.ndarray:
             logs = np.array([marginal.log_density(points) for marginal in marginals])
             return np.array([pool.log_density(logs) for pool in slider_range(len(marginals))])
 
         rng = stream("lattice")
-        points, log_density = cloud.adapt(log_targets, [m.draws for m in marginals], support, rng).draw(rng, CLOUD_SIZE)
+        points, log_density = cloud.adapt(log_targets, [m.draws for m in marginals], support, rng).draw(
+            rng, CLOUD_SIZE
+        )
         return cls(points, -log_density - np.log(CLOUD_SIZE), windows, [], [])
 
     def masses(self, log_density: np.ndarray) -> np.ndarray:
@@ -55,13 +59,20 @@ class Lattice:
         """The density of one or two components within their windows: the nodes of each axis, and the values."""
         if not self.nodes:
             return smoothed_histogram(self.points[:, components], masses, self.windows[list(components)])
-        table = np.einsum(masses.reshape([len(n) for n in self.nodes]), range(len(self.nodes)), list(components))
+        table = np.einsum(
+            masses.reshape([len(n) for n in self.nodes]), range(len(self.nodes)), list(components)
+        )
         table = table / np.prod(np.meshgrid(*(self.widths[k] for k in components), indexing="ij"), axis=0)
-        return [self.nodes[k][self._shown[k]] for k in components], table[np.ix_(*(self._shown[k] for k in components))]
+        return [self.nodes[k][self._shown[k]] for k in components], table[
+            np.ix_(*(self._shown[k] for k in components))
+        ]
 
     @cached_property
     def _shown(self) -> list[np.ndarray]:
-        return [(nodes >= low) & (nodes <= high) for nodes, (low, high) in zip(self.nodes, self.windows, strict=True)]
+        return [
+            (nodes >= low) & (nodes <= high)
+            for nodes, (low, high) in zip(self.nodes, self.windows, strict=True)
+        ]
 
 
 def smoothed_histogram(

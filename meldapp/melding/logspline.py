@@ -15,7 +15,9 @@ HEAVY = 12  # a 99.8% range of this many interquartile ranges; a normal density 
 
 
 class LogSpline:
-    def __init__(self, values: np.ndarray, weights: np.ndarray, rng: np.random.Generator, redundancy: float = 1):
+    def __init__(
+        self, values: np.ndarray, weights: np.ndarray, rng: np.random.Generator, redundancy: float = 1
+    ):
         """`redundancy` is the number of draws for each effective one."""
         order = np.argsort(values)
         values, weights = values[order], weights[order] / weights.sum()
@@ -132,7 +134,9 @@ def _fit(
             mean = np.exp(np.clip(design @ coefficients + offset, -30, 30))
             step, root = newton(mean, design @ coefficients + counts / mean - 1, strength)
             step = step - coefficients
-            while not (better := objective(coefficients + step, strength)) >= value and abs(step).max() > 1e-9:
+            while (
+                not (better := objective(coefficients + step, strength)) >= value and abs(step).max() > 1e-9
+            ):
                 step = step / 2
             coefficients, gain, value = coefficients + step, better - value, better
             if gain < 1e-2:

@@ -54,12 +54,16 @@ class Marginal:
         self._factors = [(list(p.components), _factor(submodel, p, estimator, context)) for p in parts]
         factors = [factor for _, factor in self._factors]
         order = np.argsort(np.concatenate([part.components for part in parts]))
-        bounds = (np.concatenate([getattr(f.support, k) for f in factors]) for k in ("lower", "upper", "count"))
+        bounds = (
+            np.concatenate([getattr(f.support, k) for f in factors]) for k in ("lower", "upper", "count")
+        )
         self.support = Support(*bounds)[order.tolist()]
         worst = max(factors, key=lambda factor: KINDS.index(factor.kind))
         self.kind, self.method = worst.kind, worst.method
         # Independent prior draws; NaN where the prior is improper.
-        self.draws = np.hstack([np.resize(f.draws, (KEPT_DRAWS, f.draws.shape[1])) for f in factors])[:, order]
+        self.draws = np.hstack([np.resize(f.draws, (KEPT_DRAWS, f.draws.shape[1])) for f in factors])[
+            :, order
+        ]
 
     def estimates(self, points: np.ndarray) -> np.ndarray:
         """log p_m at each point, then its replicates."""
@@ -111,7 +115,10 @@ def _factor(submodel: Submodel, part: PriorPart, estimator: Estimator, context: 
         return _Factor("estimated", f"t kernel over {len(plain):,} draws", support, plain, estimate)
 
     worth = redundancy(part.draws) if isinstance(part, Drawn) else 1.0
-    estimate, method = estimators.smoothed(draws, weights, support, rng, worth), f"smoothed from {len(draws):,} draws"
+    estimate, method = (
+        estimators.smoothed(draws, weights, support, rng, worth),
+        f"smoothed from {len(draws):,} draws",
+    )
     if isinstance(part, Simulated) and part.conditional:
         mean = _averaged(part, sample["shifts"], support, rng)
         probes = np.concatenate([plain[:150], draws[:50]])
@@ -125,7 +132,9 @@ def _factor(submodel: Submodel, part: PriorPart, estimator: Estimator, context: 
 def _averaged(part: Simulated, shifts: np.ndarray, support: Support, rng: np.random.Generator) -> Estimate:
     assert part.conditional
     count = 40_000 if len(part.components) == 1 else 4_000
-    noise, weights = forward.tilted_noise(shifts, rng, min(count, 2 * forward.CHUNK_VALUES // part.noise_size))
+    noise, weights = forward.tilted_noise(
+        shifts, rng, min(count, 2 * forward.CHUNK_VALUES // part.noise_size)
+    )
     valid = ~np.isnan(part.simulate(noise)).any(1)
     return estimators.averaged(part.conditional(noise[valid]), weights[valid], support)
 

@@ -57,12 +57,16 @@ class Melding:
         """`compare` adds the normal approximations and the conflict p-values."""
         context = replace(self.context, seed=seed)
         parts = self._parts(pool, ess, context)
-        draws, reason = self._sample(parts, pool, [pool, *self._usable(slider_range(len(parts)))], ess, context, first)
+        draws, reason = self._sample(
+            parts, pool, [pool, *self._usable(slider_range(len(parts)))], ess, context, first
+        )
         approximations, conflicts = {}, ()
         if compare:
             outer = context.report
             quiet = replace(context, report=lambda _, fraction: outer("Normal approximation", fraction))
-            approximations = {variant: normal.approximate(parts, variant, ess, quiet) for variant in normal.VARIANTS}
+            approximations = {
+                variant: normal.approximate(parts, variant, ess, quiet) for variant in normal.VARIANTS
+            }
             conflicts = conflict.p_values(parts, context)
         notes = tuple(dict.fromkeys(note for submodel in self.submodels for note in submodel.notes))
         alone = tuple(part.alone.posterior for part in parts)
@@ -83,14 +87,18 @@ class Melding:
             logs = alternatives[str(estimator)] = np.array(draws.atoms.log_marginals)
             for m in estimated:
                 logs[m] = Marginal(self.submodels[m], estimator, self.context).log_density(draws.sample.atoms)
-            self.context.report("Trying other estimates of the marginals", len(alternatives) / len(OTHER_ESTIMATORS))
+            self.context.report(
+                "Trying other estimates of the marginals", len(alternatives) / len(OTHER_ESTIMATORS)
+            )
         return replace(draws, alternatives=alternatives)
 
     def _parts(self, pool: Pool, ess: int, context: Context) -> list[Part]:
         check_ess(ess)
         self.priors.check(pool)
         pairs = zip(self.submodels, self.marginals, strict=True)
-        return [Part(submodel, marginal, Alone(submodel, self.link, ess, context)) for submodel, marginal in pairs]
+        return [
+            Part(submodel, marginal, Alone(submodel, self.link, ess, context)) for submodel, marginal in pairs
+        ]
 
     def _usable(self, pools: list[Pool]) -> list[Pool]:
         usable = []
@@ -103,9 +111,17 @@ class Melding:
         return usable
 
     def _sample(
-        self, parts: list[Part], pool: Pool, cover: list[Pool], ess: int, context: Context, first: int | None = None
+        self,
+        parts: list[Part],
+        pool: Pool,
+        cover: list[Pool],
+        ess: int,
+        context: Context,
+        first: int | None = None,
     ) -> tuple[MeldedDraws, str]:
         if pool.is_mixture:  # its modes may lie far apart, so each gets its own part of the sketch
-            cover = cover + self._usable([Pool.dictator(int(m), len(parts)) for m in np.flatnonzero(pool.heard)])
+            cover = cover + self._usable(
+                [Pool.dictator(int(m), len(parts)) for m in np.flatnonzero(pool.heard)]
+            )
         start = first_stage.choose(Sketch(parts, list(dict.fromkeys(cover)), context), pool, context, first)
         return MultiStage(start, self.link, pool, context).run(ess), start.reason

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from meldapp.melding.centring import Centring
 from meldapp.melding.tuning import Metric
 
 CHUNK = 100  # iterations for each call of the inner loop, at most
@@ -27,6 +28,7 @@ class Candidates(NamedTuple):
 
 class Tuning(NamedTuple):
     metric: Metric
+    centring: Centring
     drift: np.ndarray
     acceptance: np.ndarray
     adapting: np.ndarray
@@ -35,6 +37,7 @@ class Tuning(NamedTuple):
 class Trace(NamedTuple):
     vector: np.ndarray
     row: np.ndarray
+    free: np.ndarray  # the coordinates that NUTS moves; kept with their gradient during warm-up only
     gradient: np.ndarray
     divergent: np.ndarray
     steps: np.ndarray

@@ -52,7 +52,11 @@ class MultiStage:
     def run(self, ess: int) -> MeldedDraws:
         """Lengthens whichever stages hold the error up, until the link reaches `ess` or a limit."""
         widths = [0 if m is None else len(self.parts[m].submodel.parameters) for m in self.order]
-        own = 20 * ess if self.first.index is None else len(self.parts[self.first.index].alone.posterior.weights)
+        own = (
+            20 * ess
+            if self.first.index is None
+            else len(self.parts[self.first.index].alone.posterior.weights)
+        )
         counts = [draws_wanted(own if k == 0 else 4 * ess, ess, width) for k, width in enumerate(widths)]
         for _ in range(ROUNDS):
             draws = self._pass(counts)
@@ -97,7 +101,9 @@ class MultiStage:
                 wanted = cover + known[0] + ahead - at.log_marginals[divides].sum(0)
                 guess = at.log_marginals[m] + LOOK_AHEAD * at.sketched[m]
                 before = stages[0].rows
-                table, picked = self._follow(m, atoms[before], (wanted - log_factor)[before], guess[before], counts)
+                table, picked = self._follow(
+                    m, atoms[before], (wanted - log_factor)[before], guess[before], counts
+                )
                 stages = [replace(stage, rows=stage.rows[picked]) for stage in stages]
                 distinct = len(np.unique(stages[0].rows))
                 stages.append(Stage(self.parts[m].submodel.name, table, np.arange(len(picked)), distinct))
@@ -111,7 +117,9 @@ class MultiStage:
         # An estimated likelihood is a posterior over a marginal, and carries the error of both.
         ratios = np.isin(np.arange(len(self.parts)), [m for m in self.weighted if not self.parts[m].exact])
         with np.errstate(invalid="ignore"):
-            weighing = Weighing(at.log_marginals, divides | ratios, weighing.rest + at.log_marginals[ratios].sum(0))
+            weighing = Weighing(
+                at.log_marginals, divides | ratios, weighing.rest + at.log_marginals[ratios].sum(0)
+            )
         errors = np.array([*map(errors_of, at.marginals), errors_of(known)], dtype=np.float32)
         reached = self.sketch.reached_by(atoms[np.unique(rows)])
         return MeldedDraws(Sample(self.link, tuple(stages)), weighing, errors, self.sketch.weighing, reached)
@@ -144,7 +152,9 @@ class MultiStage:
             target = submodel.target(given_link=True)
             assert target
             label = f"Stage {self.order.index(m) + 1}, {submodel.name}"
-            self.chains[m] = Chains(target, digest(submodel.fingerprint, "given"), label, self.context.within(m))
+            self.chains[m] = Chains(
+                target, digest(submodel.fingerprint, "given"), label, self.context.within(m)
+            )
         trace = self.chains[m].following(proposal, counts[self.order.index(m)] // CHAINS)
         return table_of(submodel, self.chains[m], trace, "index Metropolis and NUTS"), trace.row.ravel()
 

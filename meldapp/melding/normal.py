@@ -82,12 +82,18 @@ def approximate(parts: Sequence[Part], variant: str, ess: int, context: Context)
         if variant == "dictatorial":
             mean, covariance = _without_prior(part, mean, covariance)
         normal = Normal(f"{part.submodel.name}, as a normal", mean, covariance, part.marginal.support.count)
-        stand_in = Part(normal, Marginal(normal, Estimator(), context), Alone(normal, own.sample.link, ess, context))
+        stand_in = Part(
+            normal, Marginal(normal, Estimator(), context), Alone(normal, own.sample.link, ess, context)
+        )
         pool = Pool.of("poe", None, len(parts))
         first = first_stage.choose(Sketch([stand_in, *others], [pool], context), pool, context)
-        return Approximation(index, stands_for, MultiStage(first, own.sample.link, pool, context).run(ess).under(pool))
+        return Approximation(
+            index, stands_for, MultiStage(first, own.sample.link, pool, context).run(ess).under(pool)
+        )
     except np.linalg.LinAlgError:
-        problem = f"The posterior of the link in {part.submodel.name} has no finite, positive definite covariance."
+        problem = (
+            f"The posterior of the link in {part.submodel.name} has no finite, positive definite covariance."
+        )
     except MeldError as error:
         problem = str(error)
     return Approximation(index, stands_for, None, problem)
@@ -96,7 +102,9 @@ def approximate(parts: Sequence[Part], variant: str, ess: int, context: Context)
 def _without_prior(part: Part, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     name, draws = part.submodel.name, np.clip(part.marginal.draws, -1e100, 1e100)
     if part.marginal.kind == "unknown":
-        raise MeldError(f"The prior of the link in {name} is {part.marginal.method}, so it cannot be taken out.")
+        raise MeldError(
+            f"The prior of the link in {name} is {part.marginal.method}, so it cannot be taken out."
+        )
     proper = ~np.isnan(draws).any(0)
     prior_mean, prior_precision = np.where(proper, draws.mean(0), 0), np.zeros_like(covariance)
     if proper.any():

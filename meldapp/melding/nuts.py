@@ -21,6 +21,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 Array = Any
+SHORTEST = np.log(5)
 
 
 def compile_chunk(target: Target, tilt: Callable[[Array], Array] | None) -> Callable[..., Any]:
@@ -52,42 +53,58 @@ def compile_chunk(target: Target, tilt: Callable[[Array], Array] | None) -> Call
 
         return jax.lax.fori_loop(0, target.count_sweeps, sweep, vector)
 
-    def glide(key: Array, vector: Array, tuning: Tuning, step_size: Array) -> tuple[Array, Array, Any]:
-        scale, axes, stretch = tuning.metric
+    def glide(key: Array, vector: Array, tuning: Tuning, step_size: Array) -> tuple[Array, Array, Array, Any]:
+        (scale, axes, stretch), centring = tuning.metric, tuning.centring
+        start = centring.standardised(vector[:size], *centring.given(target, vector))
 
-        def place(z: Array) -> Array:
-            moved = vector[:size] + scale * (z + axes @ (stretch * (z @ axes)))
-            return jnp.concatenate([moved, vector[size:]])
+        def place(z: Array) -> tuple[Array, Array, Array]:
+            free = start + scale * (z + axes @ (stretch * (z @ axes)))
+            mean, sd = centring.given(target, jnp.concatenate([free, vector[size:]]))
+            return (
+                jnp.concatenate([centring.restored(free, mean, sd), vector[size:]]),
+                free,
+                jnp.log(sd).sum(),
+            )
 
         def whitened(z: Array) -> Array:
-            return log_density(place(z))
+            moved, _, log_jacobian = place(z)
+            return log_density(moved) + log_jacobian
 
         state, info = kernel(key, nuts.init(jnp.zeros(size), whitened), whitened, step_size, jnp.ones(size))
         slope = state.logdensity_grad
         gradient = (slope - axes @ (stretch / (1 + stretch) * (slope @ axes))) / scale
-        return place(state.position), gradient, info
+        return *place(state.position)[:2], gradient, info
 
     def chunk(
-        seed: Array, position: Position, averaging: Any, tuning: Tuning, candidates: Candidates | None, count: Array
+        seed: Array,
+        position: Position,
+        averaging: Any,
+        tuning: Tuning,
+        candidates: Candidates | None,
+        count: Array,
     ) -> Any:
         def iterate(k: Array, carry: Any) -> Any:
             position, averaging, trace = carry
-            keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(seed), k), 3)
+            keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(seed), k), 4)
             if candidates is not None:
                 position = jump(keys[0], position, tuning, jax.tree.map(lambda a: a[k], candidates))
             vector = recount(keys[1], position.vector) if target.counts else position.vector
-            gradient, divergent, steps = jnp.zeros(size), False, 0
+            free, gradient, divergent, steps = jnp.zeros(size), jnp.zeros(size), False, 0
             if size:
-                log_step = jnp.where(tuning.adapting, averaging.log_x, averaging.log_x_avg)
-                vector, gradient, info = glide(keys[2], vector, tuning, jnp.exp(log_step))
+                # An occasional short step frees a chain from a corner where the tuned one always fails.
+                jitter = -SHORTEST * jax.random.uniform(keys[3]) ** 3
+                log_step = jnp.where(tuning.adapting, averaging.log_x, averaging.log_x_avg + jitter)
+                vector, free, gradient, info = glide(keys[2], vector, tuning, jnp.exp(log_step))
                 divergent, steps = info.is_divergent, info.num_integration_steps
                 adapted = average(averaging, tuning.acceptance - info.acceptance_rate)
-                averaging = jax.tree.map(lambda new, old: jnp.where(tuning.adapting, new, old), adapted, averaging)
-            row = Trace(vector, position.row, gradient, divergent, steps)
+                averaging = jax.tree.map(
+                    lambda new, old: jnp.where(tuning.adapting, new, old), adapted, averaging
+                )
+            row = Trace(vector, position.row, free, gradient, divergent, steps)
             trace = jax.tree.map(lambda column, value: column.at[k].set(value), trace, row)
             return position._replace(vector=vector), averaging, trace
 
-        blank = Trace(position.vector, position.row, np.zeros(size), np.False_, np.int64(0))
+        blank = Trace(position.vector, position.row, np.zeros(size), np.zeros(size), np.False_, np.int64(0))
         trace = jax.tree.map(lambda a: jnp.zeros((CHUNK, *a.shape), a.dtype), blank)
         return jax.lax.fori_loop(0, count, iterate, (position, averaging, trace))
 

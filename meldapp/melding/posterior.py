@@ -88,10 +88,16 @@ class Posterior:
         below = 1.0 * (self.sample.values(name)[:, None] <= self.quantiles(name, levels))
         _, stages, estimated = self.error_variances(below)
         error = np.sqrt(stages.sum(0) + estimated)
-        return (self.quantiles(name, np.add(levels, error)) - self.quantiles(name, np.subtract(levels, error))) / 2
+        return (
+            self.quantiles(name, np.add(levels, error)) - self.quantiles(name, np.subtract(levels, error))
+        ) / 2
 
     def summary(self, names: Sequence[str]) -> pd.DataFrame:
         rows = [(*self.moments(name), *self.quantiles(name)) for name in names]
-        table = pd.DataFrame(rows, pd.Index(names, name="parameter"), ["mean", "sd", "q2.5", "median", "q97.5"])
+        table = pd.DataFrame(
+            rows, pd.Index(names, name="parameter"), ["mean", "sd", "q2.5", "median", "q97.5"]
+        )
         precision = self.precision(names)
-        return table.assign(ess=precision["ess"], r_hat=list(map(self.sample.r_hat, names)), mcse=precision["mcse"])
+        return table.assign(
+            ess=precision["ess"], r_hat=list(map(self.sample.r_hat, names)), mcse=precision["mcse"]
+        )

@@ -35,7 +35,9 @@ class PriorView:
     identical: bool
 
     @classmethod
-    def of(cls, submodels: Sequence[Submodel], marginals: Sequence[Marginal], link: Sequence[str]) -> "PriorView":
+    def of(
+        cls, submodels: Sequence[Submodel], marginals: Sequence[Marginal], link: Sequence[str]
+    ) -> "PriorView":
         names, supports = tuple(s.name for s in submodels), tuple(m.support for m in marginals)
         bounding = np.array([not is_opinion(submodel) for submodel in submodels])
         lattice = Lattice.covering(marginals)
@@ -44,7 +46,9 @@ class PriorView:
         probes = np.concatenate([marginal.draws[:PROBES] for marginal in marginals])
         seen = np.array([m.estimates(probes).reshape(-1, len(marginals), PROBES) for m in marginals])
         floors = [np.quantile(seen[b, 0, b], 0.01, method="lower") for b in range(len(marginals))]
-        within = np.array([((seen[b, 0] >= floor) & (seen[b, 0] > -np.inf)).mean(1) for b, floor in enumerate(floors)])
+        within = np.array(
+            [((seen[b, 0] >= floor) & (seen[b, 0] > -np.inf)).mean(1) for b, floor in enumerate(floors)]
+        )
         kinds = tuple(marginal.kind for marginal in marginals)
         return cls(
             names,
@@ -79,12 +83,18 @@ class PriorView:
 
     def can_draw(self, pool: Pool) -> bool:
         heard = pool.heard
-        return "unknown" not in np.array(self.kinds)[heard] and self.proper[heard].any() and self._normalisable(pool)
+        return (
+            "unknown" not in np.array(self.kinds)[heard]
+            and self.proper[heard].any()
+            and self._normalisable(pool)
+        )
 
     def check(self, pool: Pool) -> list[str]:
         """Raises if melding under this pool is undefined. Returns lesser warnings."""
         self._check_supports(pool)
-        for name, kind, method, weight in zip(self.names, self.kinds, self.methods, pool.weights, strict=True):
+        for name, kind, method, weight in zip(
+            self.names, self.kinds, self.methods, pool.weights, strict=True
+        ):
             if kind == "unknown" and (weight != 1 or pool.is_mixture):
                 raise MeldError(
                     f"In {name}, the prior marginal of the link is {method}, so it cannot be replaced. Use product "
@@ -97,7 +107,9 @@ class PriorView:
                 )
         warnings = []
         if not self.proper[pool.heard].any():
-            warnings.append("The pooled prior is improper. The posterior is proper only if the data make it so.")
+            warnings.append(
+                "The pooled prior is improper. The posterior is proper only if the data make it so."
+            )
         elif not self._normalisable(pool):
             problem = "The pooled prior cannot be normalised: its mass in a tail or at a bound is infinite."
             if pool.rule != "poe":
@@ -127,7 +139,9 @@ class PriorView:
         """Whether mass fades in every tail. Only exact marginals are known that far out."""
         if pool.is_mixture or set(np.array(self.kinds)[pool.heard]) != {"exact"}:
             return True
-        far, further = (pool.log_density(logs) + volume for logs, volume in zip(self.far, self.far_volume, strict=True))
+        far, further = (
+            pool.log_density(logs) + volume for logs, volume in zip(self.far, self.far_volume, strict=True)
+        )
         return not (np.isfinite(further) & (further > far - 1e-4)).any()
 
 
@@ -137,7 +151,9 @@ def _tails(marginals: Sequence[Marginal], lattice: Lattice) -> tuple[np.ndarray,
     for k, width in enumerate(np.ptp(lattice.windows, axis=1)):
         edges = {(m.support.lower[k], 1) for m in marginals} | {(m.support.upper[k], -1) for m in marginals}
         for edge, inwards in sorted(edges):
-            distances = min(width, 1) * np.array([1e-6, 1e-10]) if np.isfinite(edge) else width * np.array([1e4, 1e8])
+            distances = (
+                min(width, 1) * np.array([1e-6, 1e-10]) if np.isfinite(edge) else width * np.array([1e4, 1e8])
+            )
             pair = np.tile(centre, (2, 1))
             pair[:, k] = edge + inwards * distances if np.isfinite(edge) else centre[k] - inwards * distances
             points.append(marginals[0].support.rounded(pair) if marginals[0].support.count.any() else pair)

@@ -61,7 +61,9 @@ def select(known: Collection[str], wanted: Sequence[str]) -> list[str]:
     found = []
     for name in wanted:
         plain = name.replace(" ", "")
-        matches = [k for k in known if name == k or plain in (k.split(" (")[0], k.split(" (")[0].split("[")[0])]
+        matches = [
+            k for k in known if name == k or plain in (k.split(" (")[0], k.split(" (")[0].split("[")[0])
+        ]
         if not matches:
             arrays = ", ".join(list(dict.fromkeys(k.split("[")[0] for k in known))[:20])
             raise MeldError(f"The result has no parameter {name}. Choose from {arrays}.")

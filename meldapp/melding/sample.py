@@ -88,8 +88,12 @@ class Sample:
         """Each stage's share of the variance of each column's total: shape (stages, columns)."""
         shares = np.zeros((len(self.stages), influence.shape[1]))
         for number, chains, batches, overlap in self._clusters:
-            variance = convergence.variance_of_sum((batches @ influence).reshape(chains, -1, influence.shape[1]))
-            shares[number] = np.maximum(variance - (0 if overlap is None else ((overlap @ influence) ** 2).sum(0)), 0)
+            variance = convergence.variance_of_sum(
+                (batches @ influence).reshape(chains, -1, influence.shape[1])
+            )
+            shares[number] = np.maximum(
+                variance - (0 if overlap is None else ((overlap @ influence) ** 2).sum(0)), 0
+            )
         return shares
 
     @cached_property

@@ -23,12 +23,18 @@ def path(base: Pool, rule: str, submodel: int, *, unlocked: bool = False) -> lis
     """One weight goes from 0 to 1. The others share the rest, or if `unlocked` stay as they are."""
     start = Pool(rule, base.weights)
     if unlocked:
-        return [Pool(rule, (*base.weights[:submodel], float(w), *base.weights[submodel + 1 :])) for w in STEPS]
+        return [
+            Pool(rule, (*base.weights[:submodel], float(w), *base.weights[submodel + 1 :])) for w in STEPS
+        ]
     return [start.with_weight(submodel, weight) for weight in STEPS]
 
 
 def triangle(rule: str, steps: int = 10) -> list[Pool]:
-    return [Pool(rule, (a / steps, b / steps, (steps - a - b) / steps)) for a in range(steps + 1) for b in range(steps + 1 - a)]
+    return [
+        Pool(rule, (a / steps, b / steps, (steps - a - b) / steps))
+        for a in range(steps + 1)
+        for b in range(steps + 1 - a)
+    ]
 
 
 def posteriors(run: Run, pools: Sequence[Pool]) -> Iterator[tuple[Pool, Posterior]]:
@@ -74,13 +80,18 @@ def sweep(run: Run, pools: Sequence[Pool], name: str, conclusion: Conclusion | N
         rows.append([*row, *chance, conclusion.status(*chance, trusted) if conclusion else ""])
     quantiles = ["low", "median", "high"]
     errors = [f"{quantile}_error" for quantile in quantiles]
-    return pd.DataFrame(rows, columns=["pool", "trusted", *quantiles, *errors, "chance", "chance_error", "status"])
+    return pd.DataFrame(
+        rows, columns=["pool", "trusted", *quantiles, *errors, "chance", "chance_error", "status"]
+    )
 
 
 def tipping_sentence(weights: Sequence[float], statuses: Sequence[str]) -> str:
     """Such as "holds from 0 to 0.35, is too close to call at 0.4 and fails from 0.45 to 1"."""
     verbs = {"unknown": "cannot be judged", "too close to call": "is too close to call"}
-    stretches = [(status, [w for w, _ in run]) for status, run in groupby(zip(weights, statuses, strict=True), lambda x: x[1])]
+    stretches = [
+        (status, [w for w, _ in run])
+        for status, run in groupby(zip(weights, statuses, strict=True), lambda x: x[1])
+    ]
     if len(stretches) == 1:
         return f"{verbs.get(stretches[0][0], stretches[0][0])} at every weight"
     parts = [
@@ -107,8 +118,12 @@ class Ranking:
             text = f"The pooling hardly matters: {moved}."
         else:
             text = f"The pooling matters{'' if shift >= SENSITIVE else ' a little'}: {moved}."
-            text += f" {steady} of {len(self.shifts)} parameters move by less than {ROBUST} sd." if steady else ""
-        return text + (" Some pools lie beyond the draws, so the true range may be wider." if self.left_out else "")
+            text += (
+                f" {steady} of {len(self.shifts)} parameters move by less than {ROBUST} sd." if steady else ""
+            )
+        return text + (
+            " Some pools lie beyond the draws, so the true range may be wider." if self.left_out else ""
+        )
 
 
 def ranking(run: Run, names: Sequence[str]) -> Ranking:
@@ -120,7 +135,9 @@ def ranking(run: Run, names: Sequence[str]) -> Ranking:
     rows = {}
     for name in names if len(trusted) > 1 else ():
         if 0 < (sd := base.moments(name)[1]) < np.inf:
-            ranges = np.ptp([(p.moments(name)[0], *p.quantiles(name, (0.025, 0.975))) for p in trusted], axis=0)
+            ranges = np.ptp(
+                [(p.moments(name)[0], *p.quantiles(name, (0.025, 0.975))) for p in trusted], axis=0
+            )
             rows[name] = ranges[0] / sd, ranges[1:].max() / sd
     table = pd.DataFrame(list(rows.values()), list(rows), ["mean", "interval"], dtype=float)
     return Ranking(table.sort_values("mean", ascending=False), len(found) - len(trusted))

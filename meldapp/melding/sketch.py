@@ -65,7 +65,9 @@ class Part:
             return estimators.exactly(self.submodel.log_joint)
         table, support = self.alone.posterior.sample.stages[0].table, self.marginal.support
         if flaw := without_density(table.link, support):
-            raise MeldError(f"{self.submodel.name}: the posterior of the link is {flaw}. Choose another link.")
+            raise MeldError(
+                f"{self.submodel.name}: the posterior of the link is {flaw}. Choose another link."
+            )
         worth = redundancy(table.link.reshape(max(table.chains, 1), -1, table.link.shape[1]))
         rng = self.alone.context.rng(self.submodel.fingerprint, "own density")
         return estimators.smoothed(table.link, np.ones(len(table.link)), support, rng, worth)
@@ -94,7 +96,9 @@ class Sketch:
     def __init__(self, parts: Sequence[Part], pools: Sequence[Pool], context: Context) -> None:
         self.parts, self.pools = parts, pools
         bounding = [part.marginal.support for part in parts if not is_opinion(part.submodel)]
-        self.support = Support.common(bounding) if bounding else Support.spanning([p.marginal.support for p in parts])
+        self.support = (
+            Support.common(bounding) if bounding else Support.spanning([p.marginal.support for p in parts])
+        )
 
         def log_targets(points: np.ndarray) -> np.ndarray:
             weighing = self.at(points).weighing()
@@ -108,8 +112,12 @@ class Sketch:
 
     def at(self, points: np.ndarray) -> Evaluated:
         marginals = np.array([part.marginal.estimates(points) for part in self.parts])
-        likelihoods = np.array([p.log_likelihood(points, m[0]) for p, m in zip(self.parts, marginals, strict=True)])
-        return Evaluated(marginals, likelihoods, np.minimum(likelihoods[:, 0], np.c_[[p.ceiling for p in self.parts]]))
+        likelihoods = np.array(
+            [p.log_likelihood(points, m[0]) for p, m in zip(self.parts, marginals, strict=True)]
+        )
+        return Evaluated(
+            marginals, likelihoods, np.minimum(likelihoods[:, 0], np.c_[[p.ceiling for p in self.parts]])
+        )
 
     def reached_by(self, atoms: np.ndarray) -> np.ndarray:
         """Which of its points lie within the range of `atoms`, along each axis and each principal axis."""

@@ -64,6 +64,10 @@ class Target(Protocol):
     counts: int
     count_sweeps: int  # calls of `update_counts` for each iteration
     form: str  # names the parameterisation, for `in_form`
+    steps: np.ndarray  # coordinates that are standard normal steps, multiplied by an uncertain scale
+
+    def step_scales(self, vector: Any) -> Any:
+        """That scale for each of `steps`, in NumPy or JAX."""
 
     def log_density(self, vector: Any) -> tuple[Any, Any]:
         """The log density and the link, in JAX."""

@@ -77,7 +77,9 @@ def support_of_draws(draws: np.ndarray) -> Support:
     count = (draws == np.rint(draws)).all(0)
     lower = [_edge(column, 0.0) for column in draws.T]
     proportion = (draws.min(0) >= 0) & (draws.max(0) <= 1)
-    upper = [-_edge(-column, -1.0 if unit else np.inf) for column, unit in zip(draws.T, proportion, strict=True)]
+    upper = [
+        -_edge(-column, -1.0 if unit else np.inf) for column, unit in zip(draws.T, proportion, strict=True)
+    ]
     return Support(np.array(lower), np.array(upper), count)
 
 

@@ -24,11 +24,20 @@ class Tilt:
 
     @classmethod
     def fitted(
-        cls, support: Support, points: np.ndarray, weights: np.ndarray, log_ratio: np.ndarray, origin: np.ndarray
+        cls,
+        support: Support,
+        points: np.ndarray,
+        weights: np.ndarray,
+        log_ratio: np.ndarray,
+        origin: np.ndarray,
     ) -> "Tilt":
         """Close to `log_ratio` where `weights` lie, and sloping all the way back to the draws in `origin`."""
         kept = (weights > 0) & np.isfinite(log_ratio)
-        u, weights, log_ratio = support.unbounded(points[kept]), weights[kept] / weights[kept].sum(), log_ratio[kept]
+        u, weights, log_ratio = (
+            support.unbounded(points[kept]),
+            weights[kept] / weights[kept].sum(),
+            log_ratio[kept],
+        )
         centre, covariance = weighted_moments(u, weights)
         whitening = np.linalg.inv(np.linalg.cholesky(covariance + 1e-12 * np.eye(len(centre)))).T
         home = np.quantile((support.unbounded(origin) - centre) @ whitening, [0.001, 0.999], axis=0)

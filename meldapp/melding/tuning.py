@@ -26,7 +26,9 @@ def learn_metric(draws: np.ndarray, gradients: np.ndarray, *, low_rank: bool) ->
     The geometric mean of the draws' covariance and the inverse of the gradients' is exact for a normal
     posterior after very few draws. It is nutpie's estimate.
     """
-    x, g = ((a - a.mean(1, keepdims=True)).reshape(-1, a.shape[-1]) for a in (draws, np.nan_to_num(gradients)))
+    x, g = (
+        (a - a.mean(1, keepdims=True)).reshape(-1, a.shape[-1]) for a in (draws, np.nan_to_num(gradients))
+    )
     with np.errstate(all="ignore"):
         scale = np.sqrt(x.std(0) / g.std(0))
     metric = Metric.diagonal(np.clip(np.nan_to_num(scale, nan=1.0, posinf=1.0), 1e-10, 1e10))

@@ -44,7 +44,9 @@ def judge_weights(posterior: Posterior, names: list[str]) -> Verdict:
     first = posterior.sample.stages[0]
     if reason := lacks_cover(posterior):
         if first.table.method == "imported draws":
-            return _doubt(reason, f"Fit {first.submodel} with more draws or a wider prior, or give its model.")
+            return _doubt(
+                reason, f"Fit {first.submodel} with more draws or a wider prior, or give its model."
+            )
         return _doubt(reason, "Top up the draws at this setting, and check the submodels for conflict.", True)
     for stage in posterior.sample.stages:
         own = not set(names).isdisjoint(stage.table.names)
@@ -60,7 +62,9 @@ def judge_weights(posterior: Posterior, names: list[str]) -> Verdict:
         return Verdict("good", "Every draw has the same value")
     ess, name = np.nanmin(precision["ess"]), names[int(np.nanargmin(precision["ess"]))]
     if ess < LEAST_ESS:
-        return _doubt(f"{name} has only {ess:.0f} effective draws", "Top up the draws, or ask for a higher ESS.", True)
+        return _doubt(
+            f"{name} has only {ess:.0f} effective draws", "Top up the draws, or ask for a higher ESS.", True
+        )
     if ess < ROUGH_ESS:
         return Verdict("rough", f"Usable, but the interval ends are rough: {ess:,.0f} effective draws", True)
     return Verdict("good", f"Reliable: at least {ess:,.0f} effective draws")

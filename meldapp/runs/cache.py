@@ -56,7 +56,9 @@ class DiskStore:
         return self.folder / f"{_code_version()}-{key}.npz"
 
     def _evict(self) -> None:
-        files = sorted(((p.stat(), p) for p in self.folder.rglob("*") if p.is_file()), key=lambda f: -f[0].st_mtime)
+        files = sorted(
+            ((p.stat(), p) for p in self.folder.rglob("*") if p.is_file()), key=lambda f: -f[0].st_mtime
+        )
         total = 0
         for stat, path in files:
             if (total := total + stat.st_size) > CACHE_BYTES:

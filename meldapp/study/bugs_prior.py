@@ -21,7 +21,11 @@ from meldapp.melding.support import Support
 def role_of(model: Model, link: np.ndarray) -> Role:
     marked = model.mask([link])
     for relation in model.select(marked):
-        partly = not marked[relation.targets].all() and relation.family not in ("dmnorm", "dmnorm.vcov", "dmt")
+        partly = not marked[relation.targets].all() and relation.family not in (
+            "dmnorm",
+            "dmnorm.vcov",
+            "dmt",
+        )
         if relation.family in (None, "dinterval") or partly:
             return "deterministic"
     parents = model.graph.ancestors(marked) & model.stochastic & ~marked
@@ -77,9 +81,15 @@ def _part(model: Model, components: tuple[int, ...], link: np.ndarray, real: np.
     return Simulated(components, size + len(link) * bool(real.any()), simulate, bounds, exact, conditional)
 
 
-def _declared_support(model: Model, relations: list[Relation], link: np.ndarray, real: np.ndarray) -> Support | None:
+def _declared_support(
+    model: Model, relations: list[Relation], link: np.ndarray, real: np.ndarray
+) -> Support | None:
     """None where a bound is random."""
-    lower, upper, count = np.full(model.size, -np.inf), np.full(model.size, np.inf), np.zeros(model.size, bool)
+    lower, upper, count = (
+        np.full(model.size, -np.inf),
+        np.full(model.size, np.inf),
+        np.zeros(model.size, bool),
+    )
     for relation in relations:
         if not isinstance(relation.distribution, Univariate):
             if relation.family in ("ddirch", "dwish", "dmulti"):
@@ -101,12 +111,19 @@ def _are_siblings(model: Model, relations: list[Relation], link: np.ndarray) -> 
     """Whole nodes, none of which depends on another."""
     marked = model.mask([link])
     read = model.mask(gather.elements for relation in relations for gather in gathers(*relation.terms))
-    return all(marked[r.targets].all() for r in relations) and not (model.graph.ancestors(read) & marked).any()
+    return (
+        all(marked[r.targets].all() for r in relations) and not (model.graph.ancestors(read) & marked).any()
+    )
 
 
-def _conditional(simulator: Simulator, relations: list[Relation], link: np.ndarray) -> Callable[[np.ndarray], Function]:
+def _conditional(
+    simulator: Simulator, relations: list[Relation], link: np.ndarray
+) -> Callable[[np.ndarray], Function]:
     values = [Gather(relation.targets) for relation in relations]
-    terms = [log_factor(replace(relation, censoring=None), value) for relation, value in zip(relations, values, strict=True)]
+    terms = [
+        log_factor(replace(relation, censoring=None), value)
+        for relation, value in zip(relations, values, strict=True)
+    ]
     parents = list(dict.fromkeys(gather for gather in gathers(*terms) if gather not in values))
     order = np.argsort(link)
 
@@ -114,7 +131,9 @@ def _conditional(simulator: Simulator, relations: list[Relation], link: np.ndarr
         drawn = dict(zip(parents, simulator(noise[:, : simulator.noise_size], *parents)[1:], strict=True))
 
         def log_densities(points: np.ndarray) -> np.ndarray:
-            known = drawn | {v: points[:, None, order[np.searchsorted(link[order], v.elements)]] for v in values}
+            known = drawn | {
+                v: points[:, None, order[np.searchsorted(link[order], v.elements)]] for v in values
+            }
             with np.errstate(all="ignore"):
                 return sum(evaluate(term, known.__getitem__).sum(-1) for term in terms)
 

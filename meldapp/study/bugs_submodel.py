@@ -24,10 +24,17 @@ class BugsSource:
     """A checked model, before its link is known."""
 
     def __init__(
-        self, model: Model, content: str, initial: Mapping[int, float], monitor: Sequence[str], notes: Sequence[str]
+        self,
+        model: Model,
+        content: str,
+        initial: Mapping[int, float],
+        monitor: Sequence[str],
+        notes: Sequence[str],
     ) -> None:
         self.model, self.content, self.initial, self.notes = model, content, initial, (*notes, *model.notes)
-        self.uncertain = model.graph.descendants(model.stochastic & ~model.observed, model.observed) & ~model.observed
+        self.uncertain = (
+            model.graph.descendants(model.stochastic & ~model.observed, model.observed) & ~model.observed
+        )
         self.monitored = model.mask(model.find(*split_element(name)) for name in monitor)
 
     @property
@@ -73,9 +80,16 @@ class BugsSubmodel:
         self.notes = (*source.notes, *self._extension_notes(), *self._forgotten_data())
         self._targets: dict[bool, BugsTarget] = {}
         self.log_joint: Function | None = None
-        if self.role == "founder" and (given := self.target(given_link=True)) and not given.size + given.counts:
+        if (
+            self.role == "founder"
+            and link.size
+            and (given := self.target(given_link=True))
+            and not given.size + given.counts
+        ):
             relevant = model.graph.ancestors(model.evidence | model.mask([link]))
-            self.log_joint = bugs_prior.in_chunks(given.density) if (relevant & model.defined).sum() <= CHEAP else None
+            self.log_joint = (
+                bugs_prior.in_chunks(given.density) if (relevant & model.defined).sum() <= CHEAP else None
+            )
 
     def prior(self) -> list[PriorPart]:
         return self._prior
@@ -85,7 +99,9 @@ class BugsSubmodel:
             return None
         drawn, size = self._simulator.sample(rng, count), len(self._link)
         if not (valid := np.flatnonzero(~np.isnan(drawn[:, :size]).any(1))).size:
-            raise MeldError(f"{self.name}: no prior draw is a valid number. Check the distributions' arguments.")
+            raise MeldError(
+                f"{self.name}: no prior draw is a valid number. Check the distributions' arguments."
+            )
         drawn = drawn[np.resize(valid, count)]
         link = bugs_prior.spread_counts(drawn[:, :size], self._real, rng.standard_normal((count, size)))
         return Table("independent draws", link, self.parameters, drawn[:, size:])
@@ -95,7 +111,9 @@ class BugsSubmodel:
             return None
         if given_link not in self._targets:
             real, initial = self._link[self._real], self._source.initial
-            self._targets[given_link] = BugsTarget(self._model, self._link, self._own, given_link, real, initial)
+            self._targets[given_link] = BugsTarget(
+                self._model, self._link, self._own, given_link, real, initial
+            )
         return self._targets[given_link]
 
     @cached_property
@@ -112,7 +130,9 @@ class BugsSubmodel:
         for name in dict.fromkeys(relation.name for relation in model.relations):
             elements = model.elements.variables[name].elements
             elements = elements[wanted[elements]]
-            small = len(elements) <= (KEPT_STOCHASTIC if model.stochastic[elements].any() else KEPT_DETERMINISTIC)
+            small = len(elements) <= (
+                KEPT_STOCHASTIC if model.stochastic[elements].any() else KEPT_DETERMINISTIC
+            )
             kept.append(elements if small else elements[self._source.monitored[elements]])
         return np.concatenate(kept)
 
@@ -122,7 +142,11 @@ class BugsSubmodel:
             if relation.family and relation.family not in EXTENDABLE:
                 problem = f"is a {relation.family} count here, but a real number in another submodel."
                 raise self._model.error(relation.heads[0], f"{problem} Give the link the same type in both.")
-            how = f"{relation.family} is extended by log-gamma" if relation.family else "it is spread over its unit cell"
+            how = (
+                f"{relation.family} is extended by log-gamma"
+                if relation.family
+                else "it is spread over its unit cell"
+            )
             notes.append(
                 f"In {self.name}, {relation.name} is a count, but the link is real elsewhere, so {how}. "
                 "That is accurate for counts above about 10."
@@ -136,4 +160,10 @@ class BugsSubmodel:
         leaves = np.flatnonzero(childless & model.stochastic & model.graph.descendants(link) & ~link)
         if self.has_data or not leaves.size:
             return []
-        return [str(model.error(leaves[0], f"has no data, so {self.name} is only a prior. If it was observed, add it."))]
+        return [
+            str(
+                model.error(
+                    leaves[0], f"has no data, so {self.name} is only a prior. If it was observed, add it."
+                )
+            )
+        ]

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from meldapp.bugs.arrays import concatenate
 from meldapp.bugs.counts import CountSampler
 from meldapp.bugs.density import Density
 from meldapp.bugs.model import Model
+from meldapp.bugs.recursion import flattened
 from meldapp.bugs.simulate import Simulator
 from meldapp.bugs.starts import StartFinder
-from meldapp.bugs.terms import Gather
+from meldapp.bugs.terms import Gather, Term, rows_reading
 
 # A standardised step whose posterior variance is below this is pinned by data, and mixes better as written.
 PINNED = 0.4
@@ -35,7 +37,18 @@ class BugsTarget:
         self.density = Density(self.model, self.link, given=given, real=self.real, centred=centred)
         self.size, self.counts = self.density.size, len(self.density.counts)
         self._counter = CountSampler(self.density) if self.counts else None
-        self.count_sweeps = min(SWEEPS_PER_COLOUR * self._counter.colours, MOST_SWEEPS) if self._counter else 0
+        self.count_sweeps = (
+            min(SWEEPS_PER_COLOUR * self._counter.colours, MOST_SWEEPS) if self._counter else 0
+        )
+        self._scaled = self._scaled_relations()
+        first = self.density.inputs[:1]
+        self.steps = np.concatenate([first[:0], *(coordinates - first for _, coordinates in self._scaled)])
+
+    def step_scales(self, vector: Any) -> Any:
+        value = self.density.program.run(vector)
+        return (
+            concatenate([flattened(value(precision), rows.shape) for precision, rows in self._scaled]) ** -0.5
+        )
 
     def log_density(self, vector: Any) -> tuple[Any, Any]:
         return self.density(vector)
@@ -66,13 +79,33 @@ class BugsTarget:
         """Nodes that the density left out are drawn forwards."""
         known, simulator = self._completion
         chunks = np.array_split(vectors, -(-len(vectors) // simulator.chunk))
-        found = np.concatenate([simulator.sample(rng, len(part), self._elements(part, known)) for part in chunks])
+        found = np.concatenate(
+            [simulator.sample(rng, len(part), self._elements(part, known)) for part in chunks]
+        )
         return found[:, : len(self.link)], found[:, len(self.link) :]
+
+    def _scaled_relations(self) -> list[tuple[Term, np.ndarray]]:
+        """The precision and coordinates of normal steps whose scale is uncertain, but free of other steps."""
+        blocks, model = [block for block in self.density.blocks if block.non_centred], self.model
+        follows = model.graph.descendants(model.mask(block.relation.targets for block in blocks))
+        uncertain = (
+            model.graph.descendants(model.stochastic & ~model.observed, model.observed) & ~model.observed
+        )
+        return [
+            (precision, block.coordinates.elements)
+            for block in blocks
+            for precision in block.relation.arguments[1:2]
+            if block.relation.family != "dt"
+            and rows_reading((precision,), len(block.relation.targets), uncertain).all()
+            and not rows_reading((precision,), len(block.relation.targets), follows).any()
+        ]
 
     def _elements(self, vectors: np.ndarray, elements: np.ndarray) -> np.ndarray:
         if not elements.size:
             return vectors[:, :0]
-        return np.broadcast_to(self.density.program.run(vectors)(Gather(elements)), (len(vectors), len(elements)))
+        return np.broadcast_to(
+            self.density.program.run(vectors)(Gather(elements)), (len(vectors), len(elements))
+        )
 
     @cached_property
     def _starts(self) -> StartFinder:

@@ -33,9 +33,13 @@ def as_model(place: str, priors: Sequence[str], size: int) -> Source:
     elif len(parsed) in (1, size):
         targets, parsed = [Name(NODE, (Number(k + 1),)) for k in range(size)], parsed * (size // len(parsed))
     else:
-        raise MeldError(f"{place}: the link has {size} components, but there are {len(parsed)} priors. Give 1 or {size}.")
+        raise MeldError(
+            f"{place}: the link has {size} components, but there are {len(parsed)} priors. Give 1 or {size}."
+        )
     pairs = zip(targets, parsed, strict=True)
-    return Source(place, tuple(Statement(target, value, True, 0, bounds) for target, (value, bounds) in pairs))
+    return Source(
+        place, tuple(Statement(target, value, True, 0, bounds) for target, (value, bounds) in pairs)
+    )
 
 
 @dataclass(frozen=True)
@@ -69,10 +73,14 @@ def fit_quantiles(place: str, quantiles: Sequence[tuple[float, float]], family: 
     if (np.diff(levels) <= 0).any() or (np.diff(values) <= 0).any():
         raise MeldError(f"{place}: the quantiles must rise with their probabilities. Check their order.")
     if family and family not in FAMILIES:
-        raise MeldError(f"{place}: quantiles cannot be fitted to {family}. Choose one of {', '.join(FAMILIES)}.")
+        raise MeldError(
+            f"{place}: quantiles cannot be fitted to {family}. Choose one of {', '.join(FAMILIES)}."
+        )
     allowed = [name for name, (low, high, _) in FAMILIES.items() if low < values[0] and values[-1] < high]
     if family and family not in allowed:
-        raise MeldError(f"{place}: {family} cannot reach all of these values. Choose one of {', '.join(allowed)}.")
+        raise MeldError(
+            f"{place}: {family} cannot reach all of these values. Choose one of {', '.join(allowed)}."
+        )
     fits = [_fit(name, levels, values) for name in ([family] if family else allowed)]
     return min(fits, key=lambda fit: round(fit.misfit, 3))
 
@@ -92,7 +100,9 @@ def _fit(family: str, levels: np.ndarray, values: np.ndarray) -> QuantileFit:
         return QuantileFit(family, tuple(map(float, parameters)), tuple(levels), tuple(values))
 
     def residuals(x: np.ndarray) -> np.ndarray:
-        return special.ndtri(np.clip(np.nan_to_num(candidate(x).distribution.cdf(values)), 1e-15, 1 - 1e-15)) - z
+        return (
+            special.ndtri(np.clip(np.nan_to_num(candidate(x).distribution.cdf(values)), 1e-15, 1 - 1e-15)) - z
+        )
 
     with np.errstate(all="ignore"):
         return candidate(optimize.least_squares(residuals, np.zeros(2), bounds=(-40, 40)).x)

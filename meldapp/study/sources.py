@@ -48,6 +48,8 @@ class Given:
 
     @classmethod
     def read(cls, study: Study, paths: Sequence[str], order: Any, values: Mapping[str, Any]) -> "Given":
+        if order not in ("auto", "row", "column"):
+            raise MeldError(f"The array order is '{order}'. Choose auto, row or column.")
         given = cls()
         given._add("study.toml", {name: np.asarray(value, dtype=float) for name, value in values.items()})
         for path in paths:
@@ -66,7 +68,9 @@ class Given:
     def _add(self, place: str, arrays: Mapping[str, np.ndarray]) -> None:
         for name, array in arrays.items():
             if name in self.arrays and not np.array_equal(array, self.arrays[name], equal_nan=True):
-                raise MeldError(f"{place}: {name} is also in {self.origin[name]}, with other values. Remove one.")
+                raise MeldError(
+                    f"{place}: {name} is also in {self.origin[name]}, with other values. Remove one."
+                )
             self.arrays[name], self.origin[name] = array, place
 
 
@@ -95,7 +99,9 @@ def read_source(study: Study, entry: Entry) -> Source | None:
             return source.submodel(name, link, real & source.counts(link))
 
         return DrawsSource(files[0][0], posterior, None, stated)
-    prior_files = [study.file(path) for path in entry.prior_draws] or [f for f in files if has_prior_group(f[1])]
+    prior_files = [study.file(path) for path in entry.prior_draws] or [
+        f for f in files if has_prior_group(f[1])
+    ]
     if not prior_files:
         raise MeldError(
             f"{entry.name} has posterior draws but no prior, and melding replaces the prior. "
@@ -109,11 +115,15 @@ def opinion_source(study: Study, entry: Entry, size: int) -> tuple[BugsSource, l
     place, priors, notes = f"The prior of {entry.name}", entry.prior, []
     if entry.quantiles:
         if size > 1:
-            raise MeldError(f"{place}: quantiles describe one number, but the link has {size}. State a prior for each.")
+            raise MeldError(
+                f"{place}: quantiles describe one number, but the link has {size}. State a prior for each."
+            )
         fit = opinions.fit_quantiles(place, entry.quantiles, entry.family)
         priors = (fit.text,)
         if fit.misfit > opinions.POOR_FIT:
-            notes.append(f"{place}: {fit.text} misses a stated probability by {fit.misfit:.2f}. Try another family.")
+            notes.append(
+                f"{place}: {fit.text} misses a stated probability by {fit.misfit:.2f}. Try another family."
+            )
     source = _bugs(study, entry, opinions.as_model(place, priors, size), repr(priors))
     source.notes += tuple(notes)
     return source, source.expand(opinions.NODE)
@@ -132,7 +142,9 @@ def _bugs(study: Study, entry: Entry, syntax: Syntax, text: str) -> BugsSource:
             + (f" The data hold {spare}, which the model does not use. Check the names." if spare else "")
         )
     initial = _initial_values(model, Given.read(study, entry.inits, entry.array_order, {}))
-    content = digest(text, *(part for name, array in data.items() for part in (name, array.shape, array)), initial)
+    content = digest(
+        text, *(part for name, array in data.items() for part in (name, array.shape, array)), initial
+    )
     return BugsSource(model, content, initial, entry.monitor, notes)
 
 
@@ -141,7 +153,9 @@ def _initial_values(model: Model, given: Given) -> dict[int, float]:
     for name, array in given.arrays.items():
         if variable := model.elements.variables.get(name):
             if array.size != variable.size:
-                problem = f"{name} has {array.size} initial values, but {variable.size} elements in {model.file}."
+                problem = (
+                    f"{name} has {array.size} initial values, but {variable.size} elements in {model.file}."
+                )
                 raise MeldError.at(given.origin[name], None, f"{problem} Give one for each, or NA.")
             known = ~np.isnan(array.ravel())
             found |= zip(variable.elements[known].tolist(), array.ravel()[known].tolist(), strict=True)

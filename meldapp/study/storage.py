@@ -18,7 +18,9 @@ Reader = Callable[[str], bytes | None]
 
 def read_file(path: Path) -> bytes:
     if not path.is_file():
-        raise MeldError(f"{path}: {'this is not a' if path.exists() else 'there is no such'} file. Check the path.")
+        raise MeldError(
+            f"{path}: {'this is not a' if path.exists() else 'there is no such'} file. Check the path."
+        )
     try:
         if path.stat().st_size > limits.FILE_BYTES:
             raise MeldError(f"{path}: a file may be up to {limits.FILE_BYTES // 2**20} MB. Thin or split it.")
@@ -40,7 +42,11 @@ def load(source: str | os.PathLike[str], *, allow_python: bool = False) -> Study
         return from_files(read_zip(path.name, read_file(path)), allow_python=allow_python)
     file = path / toml.FILE if path.is_dir() else path
     study = with_files(toml.parse(read_file(file)), in_folder(file.parent), allow_python=allow_python)
-    return _with_published_data(study, file.parent) if file.resolve().parent.parent == EXAMPLES.resolve() else study
+    return (
+        _with_published_data(study, file.parent)
+        if file.resolve().parent.parent == EXAMPLES.resolve()
+        else study
+    )
 
 
 def example(name: str) -> Study:
@@ -82,11 +88,15 @@ def with_files(study: Study, read: Reader, *, allow_python: bool) -> Study:
             )
         for name, into in [(path, files) for path in entry.paths] + [(path, python) for path in code]:
             if (content := into.get(name) or read(name)) is None:
-                problem = f"{entry.name} needs {name}, which is missing. Add it to the study, or correct the name."
+                problem = (
+                    f"{entry.name} needs {name}, which is missing. Add it to the study, or correct the name."
+                )
                 raise MeldError.at(toml.FILE, None, problem)
             into[name] = content
             if sum(map(len, files.values())) > limits.UNZIPPED_BYTES:
-                raise MeldError(f"A study's files may total {limits.UNZIPPED_BYTES // 2**20} MB. Thin the draws.")
+                raise MeldError(
+                    f"A study's files may total {limits.UNZIPPED_BYTES // 2**20} MB. Thin the draws."
+                )
     return replace(study, files=files, python=python)
 
 

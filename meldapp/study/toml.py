@@ -64,7 +64,13 @@ def _number(value: Any) -> float:
 
 def _path(value: Any) -> str:
     path = PurePosixPath(_text(value).replace("\\", "/"))
-    if path.is_absolute() or ".." in path.parts or PureWindowsPath(value).drive or "\0" in value or not path.parts:
+    if (
+        path.is_absolute()
+        or ".." in path.parts
+        or PureWindowsPath(value).drive
+        or "\0" in value
+        or not path.parts
+    ):
         raise _Wrong("a path inside the study's folder")
     return str(path)
 
@@ -110,7 +116,9 @@ STUDY: dict[str, Check] = {
 }
 POOLING: dict[str, Check] = {"rule": _text, "weights": _list_of(_number, "a list of numbers")}
 MARGINALS: dict[str, Check] = {"estimator": _text, "bandwidth": _number}
-CONTROL: dict[str, Check] = {"name": _text, "label": _text} | dict.fromkeys(("value", "start", "end", "step"), _number)
+CONTROL: dict[str, Check] = {"name": _text, "label": _text} | dict.fromkeys(
+    ("value", "start", "end", "step"), _number
+)
 SUBMODEL: dict[str, Check] = {
     **dict.fromkeys(("name", "description", "family"), _text),
     **dict.fromkeys(("link", "monitor"), _names),
@@ -127,11 +135,15 @@ SUBMODEL: dict[str, Check] = {
 def parse(content: bytes) -> Study:
     """Without its files."""
     if len(content) > limits.MODEL_BYTES:
-        raise MeldError.at(FILE, None, f"it may be up to {limits.MODEL_BYTES // 2**20} MB. Move data to data files.")
+        raise MeldError.at(
+            FILE, None, f"it may be up to {limits.MODEL_BYTES // 2**20} MB. Move data to data files."
+        )
     try:
         document = tomllib.loads(decode(FILE, content))
     except RecursionError:
-        raise MeldError.at(FILE, None, "its brackets are nested too deep. Move the array to a data file.") from None
+        raise MeldError.at(
+            FILE, None, "its brackets are nested too deep. Move the array to a data file."
+        ) from None
     except ValueError as error:
         found = re.fullmatch(r"(.*) \(at (?:line (\d+).*|end of document)\)", str(error), re.DOTALL)
         problem, line = (found[1], found[2] and int(found[2])) if found else (str(error), None)
@@ -144,7 +156,9 @@ def from_document(document: Mapping[str, Any]) -> Study:
     version = document.get("format", FORMAT)
     if isinstance(version, int) and version != FORMAT:
         mend = "Upgrade meldapp." if version > FORMAT else f"Write format = {FORMAT}."
-        raise MeldError.at(FILE, None, f"it has format {version}, and this meldapp reads format {FORMAT}. {mend}")
+        raise MeldError.at(
+            FILE, None, f"it has format {version}, and this meldapp reads format {FORMAT}. {mend}"
+        )
     top = _checked(document, STUDY, "")
     top.pop("format", None)
     marginals = _checked(top.pop("marginals", {}), MARGINALS, "[marginals] ")
@@ -211,7 +225,9 @@ def _control(table: Mapping[str, Any]) -> Control:
     if missing := [key for key in ("name", "value", "start", "end") if key not in found]:
         raise MeldError.at(FILE, None, f"a [[control]] has no {missing[0]}. Add it.")
     control = Control(**found)
-    if not (control.start <= control.value <= control.end and control.start < control.end and control.step > 0):
+    if not (
+        control.start <= control.value <= control.end and control.start < control.end and control.step > 0
+    ):
         raise MeldError.at(FILE, None, f"the control {control.name} needs start ≤ value ≤ end and step > 0.")
     return control
 

@@ -1,0 +1,200 @@
+"""The Python API. The command line is a thin shell over it."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meldapp.errors import MeldError
+from meldapp.melding import sensitivity
+from meldapp.melding.alone import Alone
+from meldapp.melding.context import Context
+from meldapp.melding.marginals import Estimator
+from meldapp.melding.meld import Melding, check_ess, single_threaded
+from meldapp.melding.pooling import Pool
+from meldapp.melding.posterior import Posterior
+from meldapp.melding.result import Run, select
+from meldapp.melding.verdict import Verdict, judge
+from meldapp.runs.cache import DiskStore
+from meldapp.runs.export import to_arviz
+from meldapp.study import storage, toml
+from meldapp.study.build import build
+from meldapp.study.sources import read_source
+from meldapp.study.spec import Entry, Study
+
+METHODS = ("auto", "multistage")
+
+FilePath = str | os.PathLike[str]
+Progress = Callable[[str, float], None]
+
+
+def load_study(source: FilePath, *, allow_python: bool = False) -> Study:
+    """From a folder with study.toml, its zip, or an example's name. `allow_python` lets NumPyro files run."""
+    return storage.load(source, allow_python=allow_python)
+
+
+def make_study(
+    submodels: Sequence[Mapping[str, Any]], *, link: Sequence[str], folder: FilePath = "."
+) -> Study:
+    """Each submodel has the keys of a [[submodel]] table, with paths inside `folder`.
+
+    `numpyro` may be the model function itself, and `values` may hold its arguments as arrays.
+    """
+    study = toml.from_document({"link": link, "submodel": [dict(submodel) for submodel in submodels]})
+    return storage.with_files(study, storage.in_folder(Path(folder)), allow_python=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One posterior, with its diagnostics."""
+
+    _posterior: Posterior = field(repr=False)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def parameters(self) -> list[str]:
+        return self._posterior.names
+
+    @property
+    def verdict(self) -> Verdict:
+        """Its `sentence` says whether the result is `trusted`, and what to do if not."""
+        return judge(self._posterior, self._names(None))
+
+    def summary(self, parameters: Sequence[str] | None = None) -> pd.DataFrame:
+        """mean, sd, q2.5, median, q97.5, ess, r_hat and mcse. By default, of the link and the scalars."""
+        return self._posterior.summary(self._names(parameters))
+
+    def to_arviz(self) -> Any:
+        """Equally weighted draws, about as many as the effective sample size where they had weights."""
+        return to_arviz(self._posterior)
+
+    def _names(self, parameters: Sequence[str] | None) -> list[str]:
+        return (
+            select(self.parameters, parameters) if parameters else self._posterior.scalars or self.parameters
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A melding run: the melded posterior, and what it is compared with."""
+
+    _study: Study = field(repr=False)
+    _melding: Melding = field(repr=False)
+    _run: Run = field(repr=False)
+    _settings: Mapping[str, int] = field(repr=False)
+
+    @property
+    def melded(self) -> Fit:
+        return Fit(self._run.posterior, (self._run.reason, *self._run.notes))
+
+    @property
+    def alone(self) -> dict[str, Fit]:
+        return dict(zip(self._study.names, map(Fit, self._run.alone), strict=True))
+
+    @property
+    def conflict(self) -> dict[str, float]:
+        """The node-splitting p-value of each submodel against the rest."""
+        return dict(zip(self._study.names, self._run.conflicts, strict=True))
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._run.warnings
+
+    def normal(self, variant: str | None = None) -> Fit:
+        """The normal approximation that stands for "poe" or "dictatorial" pooling; by default, the nearer."""
+        if variant is None:
+            silenced = not self._run.pool.weights[self._run.normal["dictatorial"].replaced]
+            variant = "dictatorial" if silenced else "poe"
+        if variant not in self._run.normal:
+            raise MeldError(f"There is no normal approximation '{variant}'. Choose poe or dictatorial.")
+        found = self._run.normal[variant]
+        if not found.posterior:
+            raise MeldError(found.problem)
+        return Fit(found.posterior, (f"The normal approximation stands for {found.stands_for}.",))
+
+    def under(self, pool: str, weights: Sequence[float] | None = None, *, top_up: bool = False) -> Fit:
+        """The posterior under another pool, by reweighting. With `top_up`, it samples again if that is needed."""
+        return self._reweighted(self._run, self._study.pool(pool, weights), top_up=top_up)[1]
+
+    def sweep(self, pool: str) -> dict[float, Fit]:
+        """The first submodel's weight goes 0, 0.05, … 1. Draws are topped up where they fall short."""
+        if pool not in ("linear", "log"):
+            raise MeldError(f"A sweep needs a rule with weights, not '{pool}'. Choose linear or log.")
+        run, fits = self._run, {}
+        for each, _ in sensitivity.posteriors(run, sensitivity.path(self._study.pool(pool), pool, 0)):
+            run, fits[each.weights[0]] = self._reweighted(run, each, top_up=True)
+        return fits
+
+    def _reweighted(self, run: Run, pool: Pool, *, top_up: bool) -> tuple[Run, Fit]:
+        if top_up and Fit(run.under(pool)).verdict.more_draws_help and pool != run.pool:
+            run = run.topped_up([self._melding.top_up(pool, **self._settings)])
+        return run, Fit(run.under(pool))
+
+
+def meld(
+    study: Study,
+    *,
+    pool: str | None = None,
+    weights: Sequence[float] | None = None,
+    method: str = "auto",
+    ess: int = 1_000,
+    seed: int = 0,
+    first: str | None = None,
+    estimator: str | None = None,
+    bandwidth: float | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Options left out come from the study. `first` names the submodel for stage one."""
+    if method not in METHODS:
+        raise MeldError(f"The method '{method}' is not available. Choose {' or '.join(METHODS)}.")
+    if first is not None and first not in study.names:
+        raise MeldError(f"The study has no submodel '{first}'. Choose one of {', '.join(study.names)}.")
+    own = study.estimator
+    study = replace(
+        study, estimator=Estimator(estimator or own.name, own.bandwidth if bandwidth is None else bandwidth)
+    )
+    check_ess(ess)
+    melding = build(study, _context(progress))
+    run = melding.run(
+        study.pool(pool, weights),
+        ess=ess,
+        seed=seed,
+        first=None if first is None else study.names.index(first),
+    )
+    return Result(study, melding, run, {"ess": ess, "seed": seed})
+
+
+@single_threaded
+def fit(
+    model: FilePath,
+    *data: FilePath,
+    inits: Sequence[FilePath] = (),
+    monitor: Sequence[str] = (),
+    array_order: str = "auto",
+    ess: int = 1_000,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Fit:
+    """Fits one BUGS model as it stands. `monitor` names large arrays to keep."""
+    check_ess(ess)
+    files = {str(path): storage.read_file(Path(path)) for path in (model, *data, *inits)}
+    paths = {"data": tuple(map(str, data)), "inits": tuple(map(str, inits))}
+    entry = Entry(
+        Path(model).name, model=str(model), monitor=tuple(monitor), array_order=array_order, **paths
+    )
+    source = read_source(Study(files=files), entry)
+    assert source
+    submodel = source.submodel(entry.name, (), np.zeros(0, dtype=bool))
+    if not submodel.parameters:
+        raise MeldError(
+            f"{model}: every node is fixed by the data, or too large to keep. Name one with --monitor."
+        )
+    return Fit(Alone(submodel, (), ess, replace(_context(progress), seed=seed)).posterior, submodel.notes)
+
+
+def _context(progress: Progress | None) -> Context:
+    return Context(store=DiskStore(), report=progress) if progress else Context(store=DiskStore())

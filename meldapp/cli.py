@@ -1,0 +1,185 @@
+"""The command line. Tables go to standard output; progress and warnings go to standard error."""
+
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+import meldapp
+from meldapp.errors import MeldError
+
+if TYPE_CHECKING:
+    from meldapp.api import Fit
+
+app = typer.Typer(
+    help="Join Bayesian submodels by Markov melding.", add_completion=False, no_args_is_help=True
+)
+
+StudyPath = Annotated[str, Argument(metavar="STUDY", help="A study's folder or zip, or an example's name.")]
+AllowPython = Annotated[
+    bool, Option("--allow-python", help="Run the study's NumPyro files. Only if you trust them.")
+]
+Ess = Annotated[int, Option(help="The effective sample size to reach.")]
+Seed = Annotated[int, Option(help="The same seed gives the same numbers.")]
+Csv = Annotated[bool, Option("--csv", help="Print only a CSV table.")]
+Parameters = Annotated[
+    list[str] | None, Option("--parameter", "-p", help="List this parameter or array. Repeatable.")
+]
+Weights = Annotated[str | None, Option(help="One for each submodel, such as 0.3,0.7.")]
+Order = Annotated[str, Option(help="How list(…) data fill their arrays: auto, row or column.")]
+
+
+@app.command()
+def serve(
+    study: Annotated[str, Argument(metavar="[STUDY]", help="The study to open.")] = "hiv",
+    port: int = 5006,
+    address: Annotated[str, Option(help="0.0.0.0 lets other machines in.")] = "127.0.0.1",
+    allow_websocket_origin: Annotated[list[str] | None, Option(help="A host:port that visitors use.")] = None,
+    allow_python: AllowPython = False,
+) -> None:
+    """Start the app."""
+    opened = meldapp.load_study(study, allow_python=allow_python)
+    from meldapp.ui.server import serve as start
+
+    start(opened, study, address, port, allow_websocket_origin or [])
+
+
+@app.command()
+def run(
+    study: StudyPath,
+    pool: Annotated[str | None, Option(help="linear, log, poe or dictatorial.")] = None,
+    weights: Weights = None,
+    method: Annotated[str, Option(help="auto or multistage.")] = "auto",
+    ess: Ess = 1_000,
+    seed: Seed = 0,
+    first: Annotated[str | None, Option(help="The submodel for stage one.")] = None,
+    normal: Annotated[
+        str | None, Option(help="The normal approximation to list: poe or dictatorial.")
+    ] = None,
+    estimator: Annotated[str | None, Option(help="Of the prior marginals: auto or t-kernel.")] = None,
+    bandwidth: Annotated[float | None, Option(help="A factor on the t kernel's bandwidth.")] = None,
+    parameter: Parameters = None,
+    csv: Csv = False,
+    allow_python: AllowPython = False,
+) -> None:
+    """Meld a study, and compare the result with each submodel alone and the normal approximation."""
+    from meldapp import terminal
+
+    if normal not in (None, "poe", "dictatorial"):
+        raise MeldError(f"--normal is '{normal}'. Choose poe or dictatorial.")
+    opened = meldapp.load_study(study, allow_python=allow_python)
+    with terminal.progress() as progress:
+        result = meldapp.meld(
+            opened,
+            pool=pool,
+            weights=_numbers(weights),
+            method=method,
+            ess=ess,
+            seed=seed,
+            first=first,
+            estimator=estimator,
+            bandwidth=bandwidth,
+            progress=progress,
+        )
+    fits: dict[str, Fit] = {"melded": result.melded, **result.alone}
+    notes = [*terminal.provenance(opened), *result.melded.notes, *result.warnings]
+    try:
+        fits["normal"] = result.normal(normal)
+        notes += fits["normal"].notes
+    except MeldError as error:
+        notes.append(f"No normal approximation: {error}")
+    terminal.print_results(fits, parameter, notes, csv=csv)
+
+
+@app.command()
+def sweep(
+    study: StudyPath,
+    pool: Annotated[str, Option(help="linear or log.")] = "log",
+    ess: Ess = 1_000,
+    seed: Seed = 0,
+    parameter: Parameters = None,
+    csv: Csv = False,
+    allow_python: AllowPython = False,
+) -> None:
+    """The melded posterior as the first submodel's weight goes 0, 0.05, … 1."""
+    from meldapp import terminal
+
+    if pool not in ("linear", "log"):
+        raise MeldError(f"--pool is '{pool}', and a sweep needs a rule with weights. Choose linear or log.")
+    opened = meldapp.load_study(study, allow_python=allow_python)
+    with terminal.progress() as progress:
+        result = meldapp.meld(opened, pool=pool, ess=ess, seed=seed, progress=progress)
+        fits = result.sweep(pool)
+    notes = [*terminal.provenance(opened), *result.melded.notes, *result.warnings]
+    terminal.print_sweep(fits, parameter, notes, csv=csv)
+
+
+@app.command()
+def fit(
+    model: Annotated[Path, Argument(metavar="MODEL", help="A model in the BUGS language.")],
+    data: Annotated[list[Path] | None, Argument(metavar="[DATA]...", help="Its data files.")] = None,
+    inits: Annotated[list[Path] | None, Option(help="A file of initial values.")] = None,
+    array_order: Order = "auto",
+    ess: Ess = 1_000,
+    seed: Seed = 0,
+    parameter: Parameters = None,
+    csv: Csv = False,
+) -> None:
+    """Fit one BUGS model as it stands."""
+    from meldapp import terminal
+
+    with terminal.progress() as progress:
+        fitted = meldapp.fit(
+            model,
+            *data or (),
+            inits=inits or (),
+            monitor=parameter or (),
+            array_order=array_order,
+            ess=ess,
+            seed=seed,
+            progress=progress,
+        )
+    terminal.print_results({"fit": fitted}, parameter, list(fitted.notes), csv=csv)
+
+
+@app.command()
+def inspect(
+    files: Annotated[
+        list[Path], Argument(metavar="FILE...", help="Data files, or the files of one set of draws.")
+    ],
+    array_order: Order = "auto",
+    csv: Annotated[bool, Option("--csv", help="The default whenever the output is not a terminal.")] = False,
+) -> None:
+    """Show what data or draws were read as: name, count, mean and sd of each element."""
+    from meldapp import terminal
+    from meldapp.study.inspection import inspect_files
+    from meldapp.study.storage import read_file
+
+    table, notes = inspect_files([(str(path), read_file(path)) for path in files], array_order)
+    terminal.print_table(table, csv=csv or not sys.stdout.isatty())
+    terminal.print_notes(notes)
+
+
+def _numbers(text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise MeldError(f"--weights is '{text}'. Give numbers between commas, such as 0.3,0.7.") from None
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError):
+            stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        app()
+    except MeldError as error:
+        print(f"meldapp: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    main()

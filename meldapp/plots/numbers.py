@@ -1,0 +1,31 @@
+"""Numbers as people read them."""
+
+import math
+
+import pandas as pd
+
+IN_PARAMETER_UNITS = ("mean", "sd", "q2.5", "median", "q97.5")
+
+
+def number(value: float, spread: float = math.nan, digits: int = 3) -> str:
+    """To the precision of `digits` figures of `spread`, so that a row lines up and hides no difference."""
+    if math.isnan(value):
+        return "–"
+    if not 1e-6 < spread < 1e9 or not abs(value) < 1e12:
+        return f"{value:.{digits + 1}g}"
+    return f"{value:,.{max(digits - 1 - math.floor(math.log10(spread)), 0)}f}"
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    def cell(column: str, row: pd.Series) -> str:
+        value = row[column]
+        if isinstance(value, str):
+            return value
+        if column in IN_PARAMETER_UNITS:
+            return number(value, row["sd"])
+        patterns = {"ess": ",.0f", "count": ",.0f", "r_hat": ".3f", "mcse": ".2g"}
+        return "–" if math.isnan(value) else format(value, patterns.get(column, "g"))
+
+    return pd.DataFrame(
+        [[cell(column, row) for column in table] for _, row in table.iterrows()], columns=table.columns
+    )

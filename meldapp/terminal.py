@@ -1,0 +1,94 @@
+"""Results and progress as text, for the command line."""
+
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from meldapp.api import Fit, Progress
+from meldapp.melding.result import select
+from meldapp.plots.numbers import formatted
+from meldapp.study.spec import Study
+
+CSV_COLUMNS = ["result", "parameter", "mean", "sd", "q2.5", "median", "q97.5", "ess", "r_hat"]
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+@contextmanager
+def progress() -> Iterator[Progress]:
+    """A spinner on a terminal, and a line for each step elsewhere."""
+    console, seen = Console(stderr=True), set()
+    with console.status("Reading") as status:
+
+        def report(step: str, fraction: float) -> None:
+            status.update(Text(f"{step} {fraction:.0%}" if fraction else step))
+            if not console.is_terminal and step not in seen:
+                seen.add(step)
+                print(step, file=sys.stderr)
+
+        yield report
+
+
+def provenance(study: Study) -> list[str]:
+    return ["This study uses simulated data."] if study.simulated else [study.credit] if study.credit else []
+
+
+def print_notes(notes: Sequence[str]) -> None:
+    for note in notes:
+        print(note, file=sys.stderr)
+
+
+def print_results(
+    fits: Mapping[str, Fit], parameters: Sequence[str] | None, notes: list[str], *, csv: bool
+) -> None:
+    """The first result decides which parameters exist. The others show those that they have."""
+    main = next(iter(fits.values()))
+    wanted = select(main.parameters, parameters) if parameters else None
+    tables = {}
+    for name, fit in fits.items():
+        own = wanted and [parameter for parameter in wanted if parameter in fit.parameters]
+        if own != []:
+            tables[name] = fit.summary(own)
+    table = pd.concat(tables, names=["result"]).reset_index()
+    print_table(table[CSV_COLUMNS] if csv else table, csv=csv)
+    verdicts = {name: fit.verdict for name, fit in fits.items()}
+    doubts = [f"{name}: {v.sentence}" for name, v in verdicts.items() if fits[name] is main or not v.trusted]
+    print_notes([*notes, *reversed(doubts)])
+
+
+def print_sweep(
+    fits: Mapping[float, Fit], parameters: Sequence[str] | None, notes: list[str], *, csv: bool
+) -> None:
+    table = pd.concat({weight: fit.summary(parameters) for weight, fit in fits.items()}, names=["weight"])
+    table = table.reset_index().assign(result="melded")
+    print_table(table[[*CSV_COLUMNS, "weight"]] if csv else table.drop(columns="result"), csv=csv)
+    doubts = [
+        f"weight {weight:g}: {fit.verdict.sentence}"
+        for weight, fit in fits.items()
+        if not fit.verdict.trusted
+    ]
+    if len(fits) < 21:
+        doubts.append("Weights at which the pool is undefined are left out.")
+    print_notes([*notes, *(doubts or ["The result is reliable at every weight."])])
+
+
+def print_table(table: pd.DataFrame, *, csv: bool) -> None:
+    if csv:
+        # A spreadsheet would run a name that starts like a formula.
+        safe = table.map(
+            lambda cell: f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell
+        )
+        with suppress(BrokenPipeError):
+            safe.to_csv(sys.stdout, index=False, float_format="%.10g", lineterminator="\n")
+        return
+    shown = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for column in table:
+        shown.add_column(column, justify="right" if pd.api.types.is_numeric_dtype(table[column]) else "left")
+    for row in formatted(table).itertuples(index=False):
+        shown.add_row(*map(Text, row))
+    Console(width=None if sys.stdout.isatty() else 200).print(shown)
