@@ -1,0 +1,39 @@
+// Shows markup from the server, and reports clicks on elements that have a data-action.
+export function render({model}) {
+  const root = document.createElement("div")
+  root.className = "markup"
+
+  function update() {
+    const open = [...root.querySelectorAll("details[open][data-key]")].map((node) => node.dataset.key)
+    const focused = root.getRootNode().activeElement?.dataset?.action
+    root.innerHTML = model.content
+    for (const node of root.querySelectorAll("details[data-key]")) {
+      node.open ||= open.includes(node.dataset.key)
+    }
+    for (const node of root.querySelectorAll("[data-action]")) {
+      if (node.dataset.action === focused) node.focus()
+    }
+  }
+
+  // Replacing a button between press and release would swallow the click.
+  let pressed = false
+  let waiting = false
+  function release() {
+    pressed = false
+    if (waiting) update()
+    waiting = false
+  }
+  root.addEventListener("pointerdown", () => {
+    pressed = true
+    window.addEventListener("pointerup", () => setTimeout(release), {once: true})
+    window.addEventListener("pointercancel", release, {once: true})
+  })
+  model.on("content", () => (pressed ? (waiting = true) : update()))
+
+  root.addEventListener("click", (event) => {
+    const action = event.target.closest("[data-action]")?.dataset.action
+    if (action) model.send_msg(action)
+  })
+  update()
+  return root
+}

@@ -1,0 +1,10 @@
+"""Colours that tell apart under colour blindness, on light and dark pages. Most are Okabe and Ito's."""
+
+SUBMODELS = ("#2b83c6", "#e69f00", "#009e73", "#9c7bd6", "#56b4e9", "#a6761d", "#cc79a7", "#8a9a22")
+MELDED = "#d6336c"
+LINEAR = "#6f5bd4"
+NEUTRAL = "#868e96"
+
+
+def colour(submodel: int) -> str:
+    return SUBMODELS[submodel % len(SUBMODELS)]

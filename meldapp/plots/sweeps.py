@@ -1,0 +1,78 @@
+"""The posterior against the weight, and the chance of a conclusion against the weight."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from meldapp.melding.posterior import Posterior
+from meldapp.plots.chart import NOTHING, Chart, Layer, segments, under
+from meldapp.plots.palette import LINEAR, MELDED, NEUTRAL
+
+# path → (label, colour, dash)
+PATHS = {
+    "linear": ("Linear", LINEAR, "solid"),
+    "log": ("Logarithmic", MELDED, "solid"),
+    "unlocked": ("Logarithmic, other weights at 1", MELDED, "dashed"),
+}
+POE_AT = 1.14
+X_RANGE = (-0.07, 1.21)
+QUANTILES = ("low", "median", "high")
+
+
+def sweep_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel: str, label: str) -> Chart:
+    """Tables come from `sensitivity.sweep`, with a `weight` column. `marks` are PoE and the dictatorial pools."""
+    layers = {}
+    for key, table in paths.items():
+        _, shade, dash = PATHS[key]
+        w, sure = table["weight"].to_numpy(), table[table["trusted"]]
+        if key != "unlocked":
+            band = under(*(sure[column].to_numpy() for column in ("weight", "high", "low")))
+            layers[f"{key} band"] = Layer("fill", *band, shade, alpha=0.08)
+        for quantile in QUANTILES:
+            y, width = table[quantile].to_numpy(), 3.5 if quantile == "median" else 1.8
+            layers[f"{key} {quantile} doubted"] = Layer("line", w, y, NEUTRAL, 1, 0.7, "dotted")
+            layers[f"{key} {quantile}"] = Layer("line", w, np.where(table["trusted"], y, np.nan), shade, width, 1, dash)
+        layers[f"{key} errors"] = _error_bars(sure, QUANTILES, shade)
+    sure = marks[marks["trusted"]]
+    layers["marks"] = Layer("line", *segments(sure["weight"], sure["low"], sure["weight"], sure["high"]), NEUTRAL, 3)
+    layers["mark medians"] = Layer("points", sure["weight"], sure["median"], NEUTRAL, 11)
+    everything = pd.concat([*paths.values(), marks])
+    shown = everything[everything["trusted"]] if everything["trusted"].any() else everything
+    low, high = shown["low"].min(), shown["high"].max()
+    margin = 0.07 * (high - low) or 1
+    layers |= cursor_layers(None, 0, "")
+    return Chart(layers, X_RANGE, (low - margin, high + margin), f"Weight of {submodel}", label, _ticks())
+
+
+def cursor_layers(posterior: Posterior | None, weight: float, name: str) -> dict[str, Layer]:
+    """Where the sliders stand."""
+    y = posterior.quantiles(name) if posterior else NOTHING
+    x = np.full(len(y), weight)
+    return {"cursor": Layer("line", x, y, MELDED, 7, 0.35), "cursor points": Layer("points", x, y, MELDED, 10)}
+
+
+def tipping_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel: str, level: float) -> Chart:
+    layers = {"level": Layer("line", X_RANGE, (level, level), NEUTRAL, 1.5, 1, "dashed")}
+    for key, table in paths.items():
+        _, shade, dash = PATHS[key]
+        chance = np.where(table["trusted"], table["chance"], np.nan)
+        layers[key] = Layer("line", table["weight"], chance, shade, 3, 1, dash)
+        layers[f"{key} errors"] = _error_bars(table[table["trusted"]], ("chance",), shade)
+    sure = marks[marks["trusted"]]
+    layers["marks"] = Layer("points", sure["weight"], sure["chance"], NEUTRAL, 11)
+    values = np.append(pd.concat([*paths.values(), marks]).query("trusted")["chance"], level)
+    margin = 0.15 * np.ptp(values) + 0.005
+    y_range = max(values.min() - margin, -0.002), min(values.max() + margin, 1.002)
+    return Chart(layers, X_RANGE, y_range, f"Weight of {submodel}", "Posterior probability", _ticks())
+
+
+def _ticks() -> list[tuple[float, str]]:
+    return [*((w, f"{w:g}") for w in (0, 0.25, 0.5, 0.75, 1)), (POE_AT, "PoE")]
+
+
+def _error_bars(table: pd.DataFrame, columns: tuple[str, ...], shade: str) -> Layer:
+    """Two Monte Carlo standard errors to each side."""
+    w = np.tile(table["weight"], len(columns))
+    y, error = (np.concatenate([table[column + suffix] for column in columns]) for suffix in ("", "_error"))
+    return Layer("line", *segments(w, y - 2 * error, w, y + 2 * error), shade, 1.3, 0.7)

@@ -1,0 +1,93 @@
+"""What the page asks of workers. Arguments and results are plain data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+from meldapp.errors import MeldError
+from meldapp.melding.context import Context
+from meldapp.melding.meld import Melding
+from meldapp.melding.pooling import Pool
+from meldapp.melding.priors import PriorView
+from meldapp.melding.result import Run
+from meldapp.melding.reweighting import MeldedDraws
+from meldapp.melding.verdict import judge
+from meldapp.runs.cache import DiskStore
+from meldapp.study.build import build
+from meldapp.study.description import Description, describe
+from meldapp.study.sources import Source, read_source
+from meldapp.study.spec import Entry, Study
+
+KEPT = 8
+
+Report = Callable[[str, float], None]
+Value = TypeVar("Value")
+
+_sources: dict[str, Any] = {}
+_meldings: dict[str, Any] = {}
+_listener: list[Report] = []  # of the current job, since a kept melding outlives the job that built it
+
+
+@dataclass(frozen=True, eq=False)
+class Preview:
+    """A study before any run. Each submodel is described even if the whole has a problem."""
+
+    descriptions: tuple[Description, ...]
+    priors: PriorView | None
+    problem: str = ""
+
+
+def check(study: Study, entry: Entry, report: Report) -> Description:
+    try:
+        return describe(study, entry, _source(study, entry))
+    except MeldError as error:
+        return Description(problem=str(error))
+
+
+def preview(study: Study, report: Report) -> Preview:
+    descriptions = tuple(check(study, entry, report) for entry in study.entries)
+    try:
+        return Preview(descriptions, _melding(study, report).priors)
+    except MeldError as error:
+        return Preview(descriptions, None, str(error))
+
+
+def meld(study: Study, pool: Pool, ess: int, seed: int, first: int | None, report: Report) -> Run:
+    melding = _melding(study, report)
+    run = melding.run(pool, ess=ess, seed=seed, first=first)
+    run = replace(run, draws=(melding.with_other_estimators(run.draws[0]),))
+    report("Checking the chains", 0)
+    # R-hat is slow and cached, so the server should receive it ready.
+    for posterior in (run.posterior, *run.alone, *(a.posterior for a in run.normal.values() if a.posterior)):
+        judge(posterior, posterior.scalars)
+    return run
+
+
+def top_up(study: Study, pool: Pool, ess: int, seed: int, report: Report) -> MeldedDraws:
+    melding = _melding(study, report)
+    draws = melding.with_other_estimators(melding.top_up(pool, ess=ess, seed=seed))
+    if posterior := draws.under(pool):
+        judge(posterior, posterior.scalars)
+    return draws
+
+
+def remembered(memory: dict[str, Any], key: str, make: Callable[[], Value]) -> Value:
+    """Keeps the KEPT values that were used last."""
+    memory[key] = value = memory.pop(key) if key in memory else make()
+    if len(memory) > KEPT:
+        del memory[next(iter(memory))]
+    return value
+
+
+def _source(study: Study, entry: Entry) -> Source | None:
+    alone = replace(study, link=(), entries=(replace(entry, link=()),))
+    return remembered(_sources, alone.fingerprint, lambda: read_source(study, entry))
+
+
+def _melding(study: Study, report: Report) -> Melding:
+    def make() -> Melding:
+        context = Context(store=DiskStore(), report=lambda step, fraction: _listener[0](step, fraction))
+        return build(study, context, [_source(study, entry) for entry in study.entries])
+
+    _listener[:] = [report]
+    return remembered(_meldings, study.fingerprint, make)

@@ -1,0 +1,89 @@
+"""Compare: the melded posterior beside each submodel alone, the normal approximations and other runs."""
+
+import pandas as pd
+
+from meldapp.melding import conflict
+from meldapp.melding.verdict import judge
+from meldapp.plots import markup
+from meldapp.plots.markup import notice, tag
+from meldapp.plots.palette import MELDED, NEUTRAL
+from meldapp.plots.posteriors import LIVE, Series
+from meldapp.ui.html import Html
+from meldapp.ui.live import LivePosteriors, alone_series
+from meldapp.ui.picker import PairPicker
+from meldapp.ui.state import State
+from meldapp.ui.story import simulated_tag
+from meldapp.ui.tab import Tab
+
+KEY = (
+    "Bars are medians and 95% intervals, and contours hold 50% and 95%. “Normal” is the two-stage approximation, "
+    "which carries one submodel's posterior over as a normal density."
+)
+
+
+class CompareTab(Tab):
+    title = "Compare"
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self._trust, self._legend, self._table, self._notes = Html(on_action=self.act), Html(), Html(), Html()
+        self._picker = PairPicker("Parameter")
+        self._picker.param.watch(self.redraw, "changed")
+        self._plots = LivePosteriors(state, "")
+        self._rows: dict[str, pd.DataFrame] = {}
+        self.layout[:] = [self._picker, self._trust, self._legend, self._plots, self._table, self._notes]
+
+    def draw(self) -> None:
+        state, run = self.state, self.state.run
+        self._picker.layout.visible = bool(run)
+        if not run:
+            self._plots.draw([], [], intervals=True)
+            for pane in (self._legend, self._table, self._notes):
+                pane.show("")
+            return
+        self._picker.offer(run.posterior.names, run.priors.link, state.label)
+        series, names = self._series(), self._picker.names
+        rows = len(series) + 6
+        self._plots.draw(names, series, intervals=True, height=f"clamp({36 * rows}px, 100vh - 480px, {48 * rows}px)")
+        entries = [(LIVE, MELDED, "solid"), *((s.label, s.colour, s.dash) for s in series if s.has_curve)]
+        self._legend.show(tag("div", markup.legend(entries), simulated_tag(state.shown.study), cls="row"))
+        self._rows = {
+            each.caption: each.posterior.summary(own)
+            for each in series
+            if (own := [name for name in names if name in each.posterior.sample.columns])
+        }
+        notes = [notice("rough", text) for text in [conflict.warning(run.priors.names, run.conflicts)] if text]
+        notes += [notice("doubtful", f"{s.label}: {judge(s.posterior, s.posterior.scalars).sentence}") for s in series if not s.trusted]
+        notes += [tag("p", f"No normal approximation for {a.stands_for}. {a.problem}", cls="muted") for a in run.normal.values() if a.problem]
+        self._notes.show(tag("div", *notes, *(tag("p", note, cls="muted") for note in (KEY, *run.notes)), cls="stack"))
+
+    def follow(self) -> None:
+        state = self.state
+        if not state.run:
+            advice = "Press Run. The melded posterior will appear beside each submodel alone and the normal approximation."
+            self._trust.show(markup.placeholder("Nothing to compare yet", advice))
+            return
+        self._trust.show(self.trust_notice())
+        self._plots.follow()
+        names, rows = self._picker.names, self._rows
+        if state.live:
+            posterior, verdict = state.live
+            rows = {LIVE + ("" if verdict.trusted else " (unreliable)"): posterior.summary(names), **rows}
+        table = pd.concat(rows, names=["result"]).reset_index()
+        table = pd.concat([table[table["parameter"] == name] for name in names])
+        labels = table["parameter"].map(state.symbol).where(~table["parameter"].duplicated(), "")
+        table = table.drop(columns="parameter")
+        table.insert(0, "parameter", labels)
+        self._table.show(markup.table(table, text_columns=2))
+
+    def _series(self) -> list[Series]:
+        state, run = self.state, self.state.run
+        same = [r for r in state.records if r.run and not r.tops_up and r.study.fingerprint == state.shown.study.fingerprint]
+        pooled = {record.pool.describe(run.priors.names): record.run.posterior for record in same}
+        series = [Series(label, p, MELDED, judge(p, p.scalars).trusted, has_curve=False) for label, p in pooled.items()]
+        series += alone_series(run)
+        for approximation, dash in zip(run.normal.values(), ("dashed", "dotted"), strict=True):
+            if found := approximation.posterior:
+                label = f"Normal, for {approximation.stands_for}"
+                series.append(Series(label, found, NEUTRAL, judge(found, found.scalars).trusted, dash))
+        return series

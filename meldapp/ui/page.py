@@ -1,0 +1,66 @@
+"""One session's page."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import panel as pn
+import panel_material_ui as pmui
+from panel.io.state import set_curdoc
+
+from meldapp.bundled import ASSETS
+from meldapp.study.spec import Study
+from meldapp.ui import backend
+from meldapp.ui.compare_tab import CompareTab
+from meldapp.ui.priors_tab import PriorsTab
+from meldapp.ui.runs_tab import RunsTab
+from meldapp.ui.sensitivity_tab import SensitivityTab
+from meldapp.ui.sidebar import Sidebar
+from meldapp.ui.state import Schedule, State
+from meldapp.ui.submodels_tab import SubmodelsTab
+
+TABS = (SubmodelsTab, PriorsTab, RunsTab, CompareTab, SensitivityTab)
+SHARED_THEME = {"typography": {"button": {"textTransform": "none", "fontSize": "15px"}}, "shape": {"borderRadius": 6}, "chart_style": "standard"}
+THEME = {
+    "light": {"palette": {"primary": {"main": "#27496d"}}, **SHARED_THEME},
+    "dark": {"palette": {"primary": {"main": "#8fb8e6"}}, **SHARED_THEME},
+}
+
+
+def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
+    pn.extension("codeeditor", respect_explicit_sizing=True)
+    state = State(backend.shared(), _scheduler(pn.state.curdoc), key, study)
+    pn.state.on_session_destroyed(lambda _: state.close())
+    views = [tab(state) for tab in TABS]
+    tabs = pmui.Tabs(*((view.title, view) for view in views), active=TABS.index(PriorsTab), sizing_mode="stretch_width", margin=0)
+
+    def switch(*_: Any) -> None:
+        for number, view in enumerate(views):
+            view.set_on_show(number == tabs.active)
+
+    tabs.param.watch(switch, "active")
+    switch()
+    logo = ASSETS / "logo.svg"
+    return pmui.Page(
+        title="meldapp",
+        logo=logo,
+        favicon=logo,
+        sidebar=[Sidebar(state)],
+        sidebar_width=300,
+        main=[tabs],
+        theme_config=THEME,
+        busy_indicator=None,
+        sx={"& .header": {"backgroundColor": "#1f3a57"}},
+    )
+
+
+def _scheduler(document: Any) -> Schedule:
+    def schedule(function: Callable[[], None]) -> None:
+        def run() -> None:
+            with set_curdoc(document), pn.io.hold():
+                function()
+
+        with suppress(AttributeError, RuntimeError):  # the visitor has left, and the document is gone
+            document.add_next_tick_callback(run)
+
+    return schedule

@@ -1,0 +1,66 @@
+"""Charts on the page. HoloViews draws each once; after that only data sources and ranges are set."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import holoviews as hv
+import numpy as np
+import panel as pn
+from panel.viewable import Viewer
+
+from meldapp.plots.chart import Chart, Layer
+
+
+class Plot(Viewer):
+    def __init__(self) -> None:
+        super().__init__()
+        self._pane = pn.pane.Bokeh(sizing_mode="stretch_both", margin=0, styles={"min-width": "0", "font-size": "15px"})
+        self._structure: tuple[Any, ...] = ()
+        self._sources: dict[str, Any] = {}
+
+    def __panel__(self) -> pn.pane.Bokeh:
+        return self._pane
+
+    def show(self, chart: Chart) -> None:
+        if chart.structure == self._structure:
+            figure = self._pane.object
+            for axis, (start, end) in ((figure.x_range, chart.x_range), (figure.y_range, chart.y_range)):
+                axis.update(start=start, end=end)
+            self.update(chart.layers)
+            return
+        figure = hv.render(chart.overlay(), backend="bokeh")
+        figure.update(tools=[], sizing_mode="stretch_both", min_border_left=14, min_border_right=14)
+        self._sources = {name: r.data_source for name, r in zip(chart.layers, figure.renderers, strict=True)}
+        for name, source in self._sources.items():
+            source.name, source.data = name, chart.layers[name].columns
+        self._structure, self._pane.object = chart.structure, figure
+
+    def update(self, layers: Mapping[str, Layer]) -> None:
+        for name, layer in layers.items():
+            source, columns = self._sources[name], layer.columns
+            if layer.kind == "text" or not all(np.array_equal(v, source.data[k], equal_nan=True) for k, v in columns.items()):
+                source.data = columns
+
+
+class PlotRow(Viewer):
+    """Any number of charts side by side, each keeping its figure while it can."""
+
+    def __init__(self, height: str) -> None:
+        super().__init__()
+        self.plots: list[Plot] = []
+        self._height = height
+        self.layout = pn.Row(sizing_mode="stretch_width", margin=0, visible=False)
+
+    def __panel__(self) -> pn.Row:
+        return self.layout
+
+    def show(self, charts: Sequence[Chart], height: str = "") -> None:
+        """`height` is CSS."""
+        self.plots = [*self.plots, *(Plot() for _ in charts[len(self.plots) :])][: len(charts)]
+        for plot, chart in zip(self.plots, charts, strict=True):
+            plot.show(chart)
+        panes = [plot.__panel__() for plot in self.plots]
+        if panes != self.layout.objects:
+            self.layout.objects = panes
+        height = height or self._height
+        self.layout.param.update(visible=bool(charts), styles={"height": height, "flex": f"0 0 {height}"})

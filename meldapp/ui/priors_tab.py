@@ -1,0 +1,133 @@
+"""Priors: each marginal and the pool, and under them the posterior that the pool leads to."""
+
+from dataclasses import replace
+from itertools import combinations
+
+from markupsafe import Markup
+
+from meldapp.melding.pooling import RULES
+from meldapp.melding.priors import PriorView
+from meldapp.plots import markup
+from meldapp.plots.chart import Chart
+from meldapp.plots.markup import join, notice, tag
+from meldapp.plots.palette import MELDED, NEUTRAL, colour
+from meldapp.plots.priors import OTHER_RULES, pool_layers, prior_chart, share_in_view
+from meldapp.ui.html import Html
+from meldapp.ui.live import LivePosteriors, alone_series, views_of
+from meldapp.ui.picker import PairPicker
+from meldapp.ui.plot import PlotRow
+from meldapp.ui.state import State
+from meldapp.ui.story import story
+from meldapp.ui.tab import Tab
+
+HEIGHT = "max(190px, calc(50vh - 188px))"
+LISTED_PAIRS = 3
+
+
+class PriorsTab(Tab):
+    title = "Priors"
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self._story, self._heading, self._notes = Html(), Html(), Html()
+        self._trust = Html(on_action=self.act)
+        self._picker = PairPicker("Component")
+        self._picker.param.watch(self.redraw, "changed")
+        self._priors, self._posteriors = PlotRow(HEIGHT), LivePosteriors(state, HEIGHT)
+        self._views: list[list[int]] = []
+        self._legend: list[tuple[str, str, str]] = []
+        self._axes: tuple[object, list[Chart]] = None, []
+        self.layout[:] = [self._story, self._picker, self._heading, self._priors, self._trust, self._posteriors, self._notes]
+        self.layout.styles = {"gap": "6px"}
+
+    def draw(self) -> None:
+        state = self.state
+        view: PriorView | None = state.preview and state.preview.priors
+        self._story.show(story(state.study))
+        self._picker.layout.visible = bool(view and len(view.link) > 2)
+        names, self._views = [], []
+        if view:
+            self._picker.offer(view.link, view.link, state.label)
+            names = self._picker.names
+            self._views = views_of([view.link.index(name) for name in names])
+            labels = [state.label(name) for name in view.link]
+            self._priors.show(self._steadied([prior_chart(view, each, state.pool, labels) for each in self._views]))
+            self._legend = [(_legend_label(view, m), colour(m), "solid") for m in range(len(view.names))]
+        else:
+            self._priors.show([])
+        fresh = state.run and not state.stale
+        self._posteriors.draw(names if fresh else [], alone_series(state.run) if fresh else [], intervals=False)
+        self._notes.show(_overlap(view) if view else "")
+
+    def follow(self) -> None:
+        state = self.state
+        if not self._views:
+            self._heading.show(self._waiting())
+            self._trust.show("")
+            return
+        for plot, components in zip(self._priors.plots, self._views, strict=True):
+            plot.update(pool_layers(state.preview.priors, components, state.pool))
+        self._posteriors.follow()
+        others = [(RULES[rule], NEUTRAL, dash) for rule, dash in OTHER_RULES.items() if rule != state.rule]
+        legend = markup.legend([*self._legend, ("Pooled", MELDED, "solid"), *others])
+        formula = markup.formula(state.pool) if state.pool else ""
+        notes = [notice("rough" if state.pool else "doubtful", note) for note in state.pool_notes]
+        heading = tag("div", tag("h3", "Prior"), tag("span", formula, cls="grow"), legend, cls="row")
+        self._heading.show(tag("div", heading, *notes, cls="stack"))
+        if not state.run:
+            advice = "Press Run once. After that, the posterior follows the weights as you drag them."
+            self._trust.show(markup.placeholder("The melded posterior will appear here", advice))
+        elif state.pool or state.stale:
+            self._trust.show(tag("div", tag("h3", "Posterior"), tag("div", self.trust_notice(), cls="grow"), cls="row"))
+        else:
+            self._trust.show("")
+
+    def _waiting(self) -> Markup:
+        if self.state.preview:
+            return join([notice("doubtful", self.state.preview.problem), tag("p", "Mend it on the Submodels tab.", cls="muted")])
+        return markup.placeholder("Working out the prior marginals…", "This takes a few seconds the first time.")
+
+    def _steadied(self, charts: list[Chart]) -> list[Chart]:
+        """While only a control changes, the axes may grow but never shrink."""
+        key = replace(self.state.study, controls=()).fingerprint, self._views
+        if key == self._axes[0]:
+            charts = [
+                replace(new, x_range=_spanning(new.x_range, old.x_range), y_range=_spanning(new.y_range, old.y_range))
+                for new, old in zip(charts, self._axes[1], strict=True)
+            ]
+        self._axes = (key if self.state.study.controls else None), charts
+        return charts
+
+
+def _spanning(a: tuple[float, float], b: tuple[float, float]) -> tuple[float, float]:
+    return min(a[0], b[0]), max(a[1], b[1])
+
+
+def _legend_label(view: PriorView, m: int) -> str:
+    if not view.proper[m]:
+        return f"{view.names[m]} (no density to draw)"
+    share = share_in_view(view, m)
+    return view.names[m] + ("" if share > 0.5 else f" ({share:.0%} in view)" if share > 0.01 else " (under 1% in view)")
+
+
+def _overlap(view: PriorView) -> Markup:
+    if view.identical:
+        return notice(
+            "good",
+            "The prior marginals are identical, so this is a Markov combination. "
+            "Every pool whose weights sum to 1 gives the same answer.",
+        )
+    pairs = [pair for pair in combinations(range(len(view.names)), 2) if view.proper[list(pair)].all()]
+    lines = []
+    for overlap, a, b in sorted((view.overlap(a, b), a, b) for a, b in pairs)[:LISTED_PAIRS]:
+        text = f"The priors of {view.names[a]} and {view.names[b]} overlap by {overlap:.{int(overlap < 0.1)}%}."
+        if (a, b) in view.conflicts():
+            advice = "They conflict, and melding would hide that in a compromise. Check their units and sources."
+            lines.append(notice("doubtful", f"{text} {advice}"))
+            continue
+        for inner, outer in ((a, b), (b, a)):
+            if overlap < 0.3 and view.within[inner, outer] > 0.9:
+                text += f" That of {view.names[outer]} is vaguer and contains the other, so they do not conflict."
+                break
+        lines.append(tag("p", text, cls="muted"))
+    return tag("div", *lines, cls="stack")

@@ -1,0 +1,150 @@
+"""The study picker, the pooling rule, the weights and the Run button."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import panel as pn
+import panel_material_ui as pmui
+from panel.viewable import Viewer
+
+from meldapp.melding.marginals import Estimator
+from meldapp.melding.meld import OTHER_ESTIMATORS
+from meldapp.melding.pooling import RULES
+from meldapp.plots import markup
+from meldapp.plots.markup import button, notice, tag
+from meldapp.plots.palette import MELDED, colour
+from meldapp.ui.html import Html
+from meldapp.ui.picker import set_options
+from meldapp.ui.state import State
+
+EXPLANATIONS = {
+    "linear": "A weighted average of the priors. It allows whatever any of them allows.",
+    "log": "A weighted geometric average. It favours values on which the priors agree.",
+    "poe": "Every prior counts in full, as if the experts were independent.",
+    "dictatorial": "One submodel's prior replaces all the others.",
+}
+FIELD: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": (8, 10), "size": "small"}
+SLIDER: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": (0, 10), "format": "0.00"}
+
+
+class Sidebar(Viewer):
+    def __init__(self, state: State) -> None:
+        super().__init__()
+        self.state, self._syncing = state, False
+        self._study = pmui.Select(label="Study", **FIELD)
+        self._rule = pmui.Select(label="Pooling rule", options={label: rule for rule, label in RULES.items()}, **FIELD)
+        self._dictator = pmui.Select(label="Whose prior", **FIELD)
+        self._unlock = pmui.Switch(label="Weights need not sum to 1", size="small", margin=(0, 10))
+        self._explanation, self._status = Html(margin=(0, 10, 8, 10)), Html(on_action=self._cancel, margin=(0, 10))
+        self._weights, self._controls = (pn.Column(sizing_mode="stretch_width", margin=0) for _ in range(2))
+        self._layout_of: tuple[Any, ...] = ()
+        self._run = pmui.Button(label="Run", icon="play_arrow", size="large", sizing_mode="stretch_width", margin=(12, 10, 8, 10), on_click=lambda _: state.start())
+        self._first = pmui.Select(label="Stage one", **FIELD)
+        self._estimator = pmui.Select(label="Estimate of the marginals", **FIELD)
+        ess = pmui.IntInput(label="Effective draws (ESS)", value=state.ess, step=500, **FIELD)
+        seed = pmui.IntInput(label="Seed", value=state.seed, **FIELD)
+        self._settings = pmui.Details(ess, seed, self._first, self._estimator, title="Run settings", collapsed=True, fully_expanded=True, scrollable_height=400, sizing_mode="stretch_width", margin=(8, 10))
+
+        self._bind(self._study, state.open)
+        self._bind(self._rule, lambda rule: state.set_pool(rule=rule))
+        self._bind(self._dictator, lambda m: state.set_pool(dictator=m))
+        self._bind(self._unlock, lambda unlocked: state.set_pool(unlocked=unlocked))
+        self._bind(self._first, lambda m: state.param.update(first=None if m < 0 else m))
+        self._bind(self._estimator, self._set_estimator)
+        self._bind(ess, lambda value: state.param.update(ess=value or 0))
+        self._bind(seed, lambda value: state.param.update(seed=value or 0))
+        state.param.watch(self._show_study, ["study", "key"])
+        state.param.watch(self._show_pool, ["rule", "weights", "dictator", "unlocked"])
+        state.param.watch(self._show_status, ["progress", "message", "preview", "pool", "loading"])
+        self._show_study()
+
+    def __panel__(self) -> pn.Column:
+        pooling = self._rule, self._explanation, self._weights, self._dictator, self._unlock, self._controls
+        return pn.Column(self._study, *pooling, self._run, self._status, self._settings, sizing_mode="stretch_width", margin=(10, 4))
+
+    def _bind(self, widget: Any, handle: Any) -> None:
+        def changed(event: Any) -> None:
+            if not self._syncing:
+                with pn.io.hold():
+                    handle(event.new)
+
+        widget.param.watch(changed, "value")
+
+    @contextmanager
+    def _from_state(self) -> Iterator[None]:
+        """Widgets set in here do not report back."""
+        outer, self._syncing = self._syncing, True
+        try:
+            yield
+        finally:
+            self._syncing = outer
+
+    def _show_study(self, *_: Any) -> None:
+        state, study = self.state, self.state.study
+        titles = [each.title for each in state.studies.values()]
+        studies = {s.title + (f" ({key})" if titles.count(s.title) > 1 else ""): key for key, s in state.studies.items()}
+        submodels = {name: m for m, name in enumerate(study.names)}
+        with self._from_state():
+            self._study.param.update(options=studies, value=state.key)
+            set_options(self._dictator, submodels or {"None": 0}, 0)
+            set_options(self._first, {"Chosen by the run": -1, **submodels}, -1)
+            self._first.value = -1 if state.first is None else state.first
+            estimators = {str(each): str(each) for each in (*OTHER_ESTIMATORS, study.estimator)}
+            self._estimator.param.update(options=estimators, value=str(study.estimator))
+        # A slider that is being dragged must not be replaced.
+        if (layout := (state.key, study.names, [replace(c, value=0) for c in study.controls])) != self._layout_of:
+            self._layout_of = layout
+            self._weights[:] = [self._weight_slider(m, name) for m, name in enumerate(study.names)]
+            self._controls[:] = [self._control_slider(control) for control in study.controls]
+        self._show_pool()
+        self._show_status()
+
+    def _weight_slider(self, m: int, name: str) -> pmui.FloatSlider:
+        style = {"color": colour(m)}
+        slider = pmui.FloatSlider(label=f"Weight of {name}", start=0, end=1, step=0.01, bar_color=colour(m), sx=style, **SLIDER)
+        self._bind(slider, partial(self.state.set_weight, m))
+        return slider
+
+    def _control_slider(self, control: Any) -> pmui.FloatSlider:
+        bounds = {"start": control.start, "end": control.end, "step": control.step}
+        slider = pmui.FloatSlider(label=control.label or control.name, value=control.value, **bounds, **SLIDER)
+        self._bind(slider, partial(self.state.set_control, control.name))
+        return slider
+
+    def _show_pool(self, *_: Any) -> None:
+        state = self.state
+        with self._from_state():
+            self._rule.value = state.rule
+            self._unlock.param.update(value=state.unlocked, visible=state.rule == "log" and len(state.weights) > 1)
+            self._dictator.visible = state.rule == "dictatorial"
+            if state.dictator in self._dictator.values:
+                self._dictator.value = state.dictator
+            self._weights.visible = state.rule in ("linear", "log") and len(state.weights) > 1
+            for slider, weight in zip(self._weights, state.weights, strict=False):
+                if abs(slider.value - weight) > 1e-9:
+                    slider.param.update(end=max(1, weight), value=weight)
+        self._explanation.show(tag("p", EXPLANATIONS[state.rule], cls="muted"))
+
+    def _show_status(self, *_: Any) -> None:
+        state, parts = self.state, []
+        self._run.disabled = bool(state.obstacle) or not state.pool
+        for record in state.active:
+            step, fraction = next(reversed(record.job.steps.items()), ("Waiting for a worker", 0))
+            head = tag("div", tag("strong", record.title, style="flex:1"), button("Cancel", f"cancel {state.records.index(record)}"), cls="row")
+            parts += [head, markup.bar(fraction, MELDED), tag("p", step, cls="muted")]
+        if state.message:
+            parts.append(notice("doubtful", state.message))
+        elif state.obstacle and not state.loading:
+            where = "Submodels" if state.preview and state.preview.problem else "Priors"
+            parts.append(tag("p", f"Not ready to run. The {where} tab says why.", cls="muted"))
+        self._status.show(tag("div", *parts, cls="stack", style="gap:6px"))
+
+    def _cancel(self, verb: str, index: str) -> None:
+        self.state.records[int(index)].job.cancel()
+
+    def _set_estimator(self, label: str) -> None:
+        known: dict[str, Estimator] = {str(each): each for each in OTHER_ESTIMATORS}
+        self.state.edit(replace(self.state.study, estimator=known.get(label, self.state.study.estimator)))

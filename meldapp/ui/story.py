@@ -1,0 +1,16 @@
+"""A study's title, its few lines of story, and where its data come from."""
+
+from markupsafe import Markup
+
+from meldapp.plots.markup import EMPTY, tag
+from meldapp.study.spec import Study
+
+
+def simulated_tag(study: Study) -> Markup:
+    hint = "These are not the published data. Set MELDAPP_DATA to use those."
+    return tag("span", "simulated data", cls="tag simulated", title=hint) if study.simulated else EMPTY
+
+
+def story(study: Study) -> Markup:
+    heading = tag("div", tag("h2", study.title), simulated_tag(study), cls="row")
+    return tag("div", heading, tag("p", f"{study.description} {study.credit}", cls="muted"))

@@ -1,0 +1,118 @@
+"""A real server and a real browser, for the browser tests and the benchmarks."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from playwright.sync_api import expect, sync_playwright
+
+ROOT = Path(__file__).resolve().parents[2]
+FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+PATIENCE = 180_000  # ms; nothing waits this long unless it has failed
+
+
+def find_chromium():
+    names = os.environ.get("CHROMIUM", ""), "chromium", "chromium-browser", "google-chrome"
+    return next(filter(None, map(shutil.which, names)), None)
+
+
+@contextmanager
+def serving(command, log, **environment):
+    """Runs `python -m COMMAND --port N` from the project's root, and gives its address and process."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with Path(log).open("w") as output:
+        process = subprocess.Popen(
+            [sys.executable, "-m", *command, "--port", str(port)],
+            cwd=ROOT,
+            env=os.environ | environment,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+        )
+    try:
+        deadline = time.monotonic() + PATIENCE / 1000
+        while True:
+            with suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
+                break
+            assert process.poll() is None and time.monotonic() < deadline, Path(log).read_text()
+            time.sleep(0.1)
+        yield f"http://localhost:{port}", process
+    finally:
+        os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+@contextmanager
+def browsing():
+    expect.set_options(timeout=PATIENCE)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=find_chromium(), args=FLAGS)
+        yield browser
+        browser.close()
+
+
+class Visitor:
+    """One tab of the browser. Requests for other hosts are refused, and count as errors."""
+
+    def __init__(self, browser, url, size=(1366, 768)):
+        self.page = page = browser.new_page(viewport={"width": size[0], "height": size[1]})
+        self.errors = []
+        page.set_default_timeout(PATIENCE)
+        page.on("console", lambda message: message.type == "error" and self.errors.append(message.text))
+        page.on("pageerror", lambda error: self.errors.append(str(error)))
+        page.route(lambda address: not address.startswith("http://localhost"), self._refuse)
+        page.goto(url)
+
+    def _refuse(self, route):
+        self.errors.append(f"requested {route.request.url}")
+        route.abort()
+
+    def sees(self, text):
+        expect(self.page.get_by_text(text).locator("visible=true").first).to_be_visible()
+
+    def tab(self, name):
+        self.page.get_by_role("tab", name=name).click()
+
+    def click(self, name):
+        self.page.get_by_role("button", name=name, exact=True).first.click()
+
+    def choose(self, label, option):
+        self.page.locator(".MuiFormControl-root", has_text=label).get_by_role("combobox").first.click()
+        self.page.get_by_role("option", name=option).first.click()
+
+    def fill(self, label, text):
+        field = self.page.get_by_label(label).first
+        field.fill(text)
+        field.press("Enter")
+
+    def upload(self, label, *paths):
+        self.page.locator("label", has_text=label).locator("input[type=file]").set_input_files(paths)
+
+    def slider_at(self, number, fraction):
+        """The point on the page where that slider has that value."""
+        box = self.page.locator(".MuiSlider-root").nth(number).bounding_box()
+        return box["x"] + fraction * box["width"], box["y"] + box["height"] / 2
+
+    def drag(self, number, start, end, steps=10):
+        self.page.mouse.move(*self.slider_at(number, start))
+        self.page.mouse.down()
+        self.page.mouse.move(*self.slider_at(number, end), steps=steps)
+        self.page.mouse.up()
+
+    def wait_for_layer(self, name, condition):
+        """Until a plotted layer of that name meets a JavaScript condition on its `x`, `y` and `peak`."""
+        self.page.wait_for_function(
+            f"""() => [...(window.Bokeh?.documents[0]?.all_models ?? [])].some((source) => {{
+              if (source.name !== {name!r} || !source.data) return false
+              const x = [...source.data.x], y = [...source.data.y], peak = x[y.indexOf(Math.max(...y))]
+              return {condition}
+            }})"""
+        )
