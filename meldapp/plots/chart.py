@@ -7,6 +7,7 @@ from typing import Any, Literal
 import holoviews as hv
 import holoviews.plotting.bokeh  # registers the back end
 import numpy as np
+from contourpy import contour_generator
 
 Kind = Literal["line", "fill", "points", "text"]
 Range = tuple[float, float]
@@ -36,12 +37,20 @@ class Layer:
         options = {"backend": "bokeh", "alpha": self.alpha}
         if self.kind == "text":
             labels = hv.Labels(data, ["x", "y"], "text")
-            return labels.opts(text_color=self.colour, text_align="center", text_font="Roboto", text_font_size="14px", backend="bokeh")
+            return labels.opts(
+                text_color=self.colour,
+                text_align="center",
+                text_font="Roboto",
+                text_font_size="14px",
+                backend="bokeh",
+            )
         if self.kind == "points":
             return hv.Scatter(data, "x", "y").opts(color=self.colour, size=self.width, **options)
         if self.kind == "fill":
             return hv.Area(data, "x", "y").opts(color=self.colour, line_alpha=0, **options)
-        return hv.Curve(data, "x", "y").opts(color=self.colour, line_width=self.width, line_dash=self.dash, **options)
+        return hv.Curve(data, "x", "y").opts(
+            color=self.colour, line_width=self.width, line_dash=self.dash, **options
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,14 +100,13 @@ def segments(x0: Any, y0: Any, x1: Any, y1: Any) -> tuple[np.ndarray, np.ndarray
 
 def contours(nodes: Sequence[np.ndarray], density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Lines around the densest half, and the densest 95%, of the mass in view."""
-    from contourpy import contour_generator
-
     if min(density.shape) < 2 or not density.max() > 0:
         return NOTHING, NOTHING
     order = np.argsort(-density, axis=None)
     mass = (density * np.outer(*map(np.gradient, nodes))).ravel()[order].cumsum()
     levels = density.ravel()[order][np.searchsorted(mass, np.array([0.5, 0.95]) * mass[-1])]
     generator = contour_generator(nodes[0], nodes[1], density.T, line_type="Separate")
-    lines = [np.vstack([line, [np.nan, np.nan]]) for level in levels for line in generator.lines(level)]
+    found: list[Any] = [line for level in levels for line in generator.lines(level)]
+    lines = [np.vstack([line, [np.nan, np.nan]]) for line in found]
     x, y = np.vstack([np.zeros((0, 2)), *lines]).T
     return x, y

@@ -1,4 +1,4 @@
-"""A submodel's graph as SVG, in the paper's conventions. Layers run from left to right, to suit long names."""
+"""A submodel's graph as SVG, in the paper's conventions. It runs left to right, for long names."""
 
 from collections.abc import Hashable, Sequence
 from itertools import pairwise
@@ -46,22 +46,38 @@ def graph_svg(nodes: Sequence[Node], shade: str) -> Markup:
         for start, end in pairwise(route):
             x0, x1 = left[column[start] + 1] - GAP, left[column[end]]
             y0, y1 = y[start] + lift, y[end] + lift
-            path += f"H{x0:.0f}C{(x0 + x1) / 2:.0f} {y0:.0f} {(x0 + x1) / 2:.0f} {y1:.0f} {x1 - 5:.0f} {y1:.0f}"
+            path += (
+                f"H{x0:.0f}C{(x0 + x1) / 2:.0f} {y0:.0f} {(x0 + x1) / 2:.0f} {y1:.0f} {x1 - 5:.0f} {y1:.0f}"
+            )
         path += f"H{side(route[-1], -1) - 1:.0f}"
         tip, height, back = side(b, -1 if forwards else 1), y[b] + lift, -8 if forwards else 8
         shapes.append(tag("path", d=path, cls=f"edge {by_name[b].kind}"))
         shapes.append(tag("path", d=f"M{tip:.0f} {height:.0f}l{back} -4v8z", cls="tip"))
     for name, node in by_name.items():
-        box = {"x": f"{side(name, -1):.0f}", "y": f"{y[name] - HEIGHT / 2:.0f}", "width": f"{width[name]:.0f}"}
+        box = {
+            "x": f"{side(name, -1):.0f}",
+            "y": f"{y[name] - HEIGHT / 2:.0f}",
+            "width": f"{width[name]:.0f}",
+        }
         marked = f"stroke:{shade};stroke-width:3;fill:{shade};fill-opacity:.2" if node.is_link else None
         radius = 0 if node.kind == "observed" else HEIGHT // 2
         outline = tag("rect", height=HEIGHT, rx=radius, cls=node.kind, style=marked, **box)
         text = tag("text", _label(node), x=f"{side(name, 0):.0f}", y=f"{y[name]:.0f}")
         size = " × ".join(map(str, node.shape))
-        shapes.append(tag("g", tag("title", f"{name}: {node.kind}{', ' + size if size else ''}"), outline, text))
+        shapes.append(
+            tag("g", tag("title", f"{name}: {node.kind}{', ' + size if size else ''}"), outline, text)
+        )
     across, down = int(left[-1] - GAP + PAD), int(max(y.values()) + HEIGHT / 2 + PAD)
     style = f"width:{across}px;min-width:{0.72 * across:.0f}px"
-    return tag("svg", *shapes, viewBox=f"0 0 {across} {down}", style=style, cls="graph", role="img", aria_label="Graph")
+    return tag(
+        "svg",
+        *shapes,
+        viewBox=f"0 0 {across} {down}",
+        style=style,
+        cls="graph",
+        role="img",
+        aria_label="Graph",
+    )
 
 
 def _label(node: Node) -> str:
@@ -84,7 +100,9 @@ def _columns(names: list[str], edges: list[tuple[str, str]]) -> dict[Hashable, i
     return {name: ranks[column[name]] for name in names}
 
 
-def _rows(column: dict[Hashable, int], edges: list[tuple[Hashable, Hashable]], real: dict[str, Node]) -> dict[Hashable, float]:
+def _rows(
+    column: dict[Hashable, int], edges: list[tuple[Hashable, Hashable]], real: dict[str, Node]
+) -> dict[Hashable, float]:
     """Each vertex moves to the mean of its neighbours, as far as the others in its column allow."""
     graph = nx.Graph(edges)
     graph.add_nodes_from(column)
@@ -100,6 +118,8 @@ def _rows(column: dict[Hashable, int], edges: list[tuple[Hashable, Hashable]], r
             layer.sort(key=wanted.__getitem__)
             room = np.array([ROW if v in real else 12 for v in layer])
             offsets = room.cumsum() - room / 2
-            y |= zip(layer, isotonic_regression([wanted[v] for v in layer] - offsets).x + offsets, strict=True)
+            y |= zip(
+                layer, isotonic_regression([wanted[v] for v in layer] - offsets).x + offsets, strict=True
+            )
     top = min(y.values()) - HEIGHT / 2 - PAD
     return {v: value - top for v, value in y.items()}

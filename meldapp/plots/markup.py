@@ -72,7 +72,9 @@ def legend(entries: Iterable[tuple[str, str, str]]) -> Markup:
 
 def rows_table(headings: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> Markup:
     def line(cell: str, cells: Sequence[object]) -> Markup:
-        return tag("tr", *(tag(cell, c, cls="text" if k < text_columns else None) for k, c in enumerate(cells)))
+        return tag(
+            "tr", *(tag(cell, c, cls="text" if k < text_columns else None) for k, c in enumerate(cells))
+        )
 
     body = tag("tbody", *(line("td", row) for row in rows))
     return tag("div", tag("table", tag("thead", line("th", headings)), body), cls="scroll")
@@ -91,6 +93,8 @@ def formula(pool: Pool) -> Markup:
     if pool.rule == "linear":
         right = Markup(" + ").join(join([w, " ", marginal(m)]) for m, w in terms)
     else:
-        right = Markup(" · ").join(join([marginal(m), tag("sup", w) if pool.rule == "log" else ""]) for m, w in terms)
+        right = Markup(" · ").join(
+            join([marginal(m), tag("sup", w) if pool.rule == "log" else ""]) for m, w in terms
+        )
     left = tag("span", tag("i", "p"), tag("sub", "pool"), "(φ)", style=f"color:{MELDED}")
     return tag("span", left, " ∝ " if pool.rule in ("log", "poe") else " = ", right, cls="formula")

@@ -42,7 +42,11 @@ class Frame:
         for name in names:
             ranges = [p.quantiles(name, (0.002, 0.998)) for p in melded]
             core = np.clip([np.min(ranges), np.max(ranges)], -1e100, 1e100)
-            rest = [s.posterior.quantiles(name, (0.02, 0.98)) for s in others if name in s.posterior.sample.columns]
+            rest = [
+                s.posterior.quantiles(name, (0.02, 0.98))
+                for s in others
+                if name in s.posterior.sample.columns
+            ]
             near = [r for r in rest if np.ptp(r) < 4 * np.ptp(core)]  # a vague one would flatten the others
             windows.append(window_of(np.array([[np.min([core, *near]), np.max([core, *near])]])))
         frame = cls(tuple(names), np.array(windows), 1.0)
@@ -92,7 +96,9 @@ def live_layers(frame: Frame, posterior: Posterior | None, *, trusted: bool) -> 
         x, y = frame.outline(posterior if shown else None)
         if len(frame.names) == 1:
             layers[f"{key} fill"] = Layer("fill", *under(x, y), shade, alpha=0.13)
-            layers |= _interval(f"{key} interval", posterior if shown else None, frame.names[0], 0, shade, 4.5)
+            layers |= _interval(
+                f"{key} interval", posterior if shown else None, frame.names[0], 0, shade, 4.5
+            )
         layers[key] = Layer("line", x, y, shade, 4 if len(frame.names) == 1 else 3.5)
     return layers
 
@@ -101,14 +107,22 @@ def _label(frame: Frame, posterior: Posterior | None, text: str, row: int, shade
     """Above its median, unless it would then run off the chart."""
     start, width = frame.windows[0, 0], np.ptp(frame.windows)
     middle = posterior.quantiles(frame.names[0], [0.5]) if posterior else np.array([start + width / 2])
-    return Layer("text", np.clip(middle, start + 0.36 * width, start + 0.64 * width), [_level(row - 0.45)], shade, text=[text])
+    return Layer(
+        "text",
+        np.clip(middle, start + 0.36 * width, start + 0.64 * width),
+        [_level(row - 0.45)],
+        shade,
+        text=[text],
+    )
 
 
 def _level(row: np.ndarray | float) -> np.ndarray:
     return -(np.asarray(row) + 0.9) / DENSITY_HEIGHT
 
 
-def _interval(key: str, posterior: Posterior | None, name: str, row: int, shade: str, width: float) -> dict[str, Layer]:
+def _interval(
+    key: str, posterior: Posterior | None, name: str, row: int, shade: str, width: float
+) -> dict[str, Layer]:
     low, median, high = posterior.quantiles(name)[:, None] if posterior else (NOTHING,) * 3
     level = np.full(len(median), _level(row))
     return {

@@ -12,11 +12,15 @@ from meldapp.plots.palette import MELDED, NEUTRAL, colour
 OTHER_RULES = {"linear": "dashed", "log": "dotdash", "poe": "dotted"}
 
 
-def prior_chart(view: PriorView, components: Sequence[int], pool: Pool | None, labels: Sequence[str]) -> Chart:
+def prior_chart(
+    view: PriorView, components: Sequence[int], pool: Pool | None, labels: Sequence[str]
+) -> Chart:
     count = len(view.names)
     layers = pool_layers(view, components, pool)
-    for m in np.flatnonzero(view.proper):
-        layers[f"submodel {m}"] = Layer("line", *_outline(view, components, Pool.dictator(m, count)), colour(m), 2.5)
+    for m in np.flatnonzero(view.proper).tolist():
+        layers[f"submodel {m}"] = Layer(
+            "line", *_outline(view, components, Pool.dictator(m, count)), colour(m), 2.5
+        )
     layers["pool"] = layers.pop("pool")  # on top
     windows = [(float(low), float(high)) for low, high in view.lattice.windows[list(components)]]
     if len(components) == 2:
@@ -54,4 +58,6 @@ def _outline(view: PriorView, components: Sequence[int], pool: Pool | None) -> t
         return contours(nodes, density)
     if view.supports[0].count[components[0]] and len(density) < 60:
         return (nodes[0][:, None] + [-0.5, 0.5]).ravel(), density.repeat(2)
-    return nodes[0], density
+    # Nodes within one pixel of each other make a dashed line blot.
+    apart = np.unique(np.rint(500 * (nodes[0] - nodes[0][0]) / np.ptp(nodes[0])), return_index=True)[1]
+    return nodes[0][apart], density[apart]

@@ -25,12 +25,23 @@ def quantile_fit_svg(fit: QuantileFit, shade: str) -> Markup:
         return f"{40 + 340 * (value - grid[0]) / np.ptp(grid):.1f}", f"{150 - 135 * level:.1f}"
 
     points = " ".join(",".join(place(*pair)) for pair in zip(grid, distribution.cdf(grid), strict=True))
-    shapes = [tag("path", d="M30 150H390", cls="edge"), tag("polyline", points=points, fill="none", stroke=shade, stroke_width=3)]
+    shapes = [
+        tag("path", d="M30 150H390", cls="edge"),
+        tag("polyline", points=points, fill="none", stroke=shade, stroke_width=3),
+    ]
     for value, level in zip(fit.stated, fit.levels, strict=True):
         x, y = place(value, level)
-        shapes += [tag("path", d=f"M{x} {y}V150", cls="edge deterministic"), tag("circle", cx=x, cy=y, r=5, fill=MELDED)]
-        shapes += [tag("text", f"{value:g}", x=x, y=166), tag("text", f"{100 * level:g}%", x=x, y=y, dx=-24, dy=-8)]
-    return tag("svg", *shapes, viewBox="0 0 410 176", style="width:410px", cls="graph", role="img", aria_label="Fit")
+        shapes += [
+            tag("path", d=f"M{x} {y}V150", cls="edge deterministic"),
+            tag("circle", cx=x, cy=y, r=5, fill=MELDED),
+        ]
+        shapes += [
+            tag("text", f"{value:g}", x=x, y=166),
+            tag("text", f"{100 * level:g}%", x=x, y=y, dx=-24, dy=-8),
+        ]
+    return tag(
+        "svg", *shapes, viewBox="0 0 410 176", style="width:410px", cls="graph", role="img", aria_label="Fit"
+    )
 
 
 def triangle_svg(table: pd.DataFrame, names: Sequence[str], current: Pool | None) -> Markup:
@@ -44,12 +55,16 @@ def triangle_svg(table: pd.DataFrame, names: Sequence[str], current: Pool | None
         weights = ",".join(f"{w:g}" for w in pool.weights)
         tip = f"Weights {weights}: " + (f"median {number(median, spread)}" if trusted else "needs a top-up")
         fill = {"fill": MELDED if trusted else NEUTRAL, "fill_opacity": f"{strength:.2f}"}
-        shapes.append(tag("circle", tag("title", tip), cx=x, cy=y, r=14.5, data_action=f"weights {weights}", **fill))
+        shapes.append(
+            tag("circle", tag("title", tip), cx=x, cy=y, r=14.5, data_action=f"weights {weights}", **fill)
+        )
     if current and abs(sum(current.weights) - 1) < 1e-6:
         x, y = np.array(current.weights) @ CORNERS
         shapes.append(tag("circle", cx=x, cy=y, r=16, cls="cursor"))
     for m, (x, y) in enumerate(CORNERS):
         shapes.append(tag("text", names[m][:14], x=x, y=y + (28 if m else -28), style=f"fill:{colour(m)}"))
     picture = tag("svg", *shapes, viewBox="0 0 420 345", style="width:420px", cls="graph")
-    scale = f"From pale to dark, the median runs from {number(low, spread)} to {number(low + spread, spread)}."
+    scale = (
+        f"From pale to dark, the median runs from {number(low, spread)} to {number(low + spread, spread)}."
+    )
     return tag("div", picture, tag("p", scale, " Click a point to move the sliders there.", cls="muted"))

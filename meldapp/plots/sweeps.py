@@ -21,7 +21,7 @@ QUANTILES = ("low", "median", "high")
 
 
 def sweep_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel: str, label: str) -> Chart:
-    """Tables come from `sensitivity.sweep`, with a `weight` column. `marks` are PoE and the dictatorial pools."""
+    """Tables are `sensitivity.sweep`'s, plus `weight`. `marks` are PoE and the dictatorial pools."""
     layers = {}
     for key, table in paths.items():
         _, shade, dash = PATHS[key]
@@ -32,10 +32,14 @@ def sweep_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel
         for quantile in QUANTILES:
             y, width = table[quantile].to_numpy(), 3.5 if quantile == "median" else 1.8
             layers[f"{key} {quantile} doubted"] = Layer("line", w, y, NEUTRAL, 1, 0.7, "dotted")
-            layers[f"{key} {quantile}"] = Layer("line", w, np.where(table["trusted"], y, np.nan), shade, width, 1, dash)
+            layers[f"{key} {quantile}"] = Layer(
+                "line", w, np.where(table["trusted"], y, np.nan), shade, width, 1, dash
+            )
         layers[f"{key} errors"] = _error_bars(sure, QUANTILES, shade)
     sure = marks[marks["trusted"]]
-    layers["marks"] = Layer("line", *segments(sure["weight"], sure["low"], sure["weight"], sure["high"]), NEUTRAL, 3)
+    layers["marks"] = Layer(
+        "line", *segments(sure["weight"], sure["low"], sure["weight"], sure["high"]), NEUTRAL, 3
+    )
     layers["mark medians"] = Layer("points", sure["weight"], sure["median"], NEUTRAL, 11)
     everything = pd.concat([*paths.values(), marks])
     shown = everything[everything["trusted"]] if everything["trusted"].any() else everything
@@ -49,10 +53,15 @@ def cursor_layers(posterior: Posterior | None, weight: float, name: str) -> dict
     """Where the sliders stand."""
     y = posterior.quantiles(name) if posterior else NOTHING
     x = np.full(len(y), weight)
-    return {"cursor": Layer("line", x, y, MELDED, 7, 0.35), "cursor points": Layer("points", x, y, MELDED, 10)}
+    return {
+        "cursor": Layer("line", x, y, MELDED, 7, 0.35),
+        "cursor points": Layer("points", x, y, MELDED, 10),
+    }
 
 
-def tipping_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel: str, level: float) -> Chart:
+def tipping_chart(
+    paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel: str, level: float
+) -> Chart:
     layers = {"level": Layer("line", X_RANGE, (level, level), NEUTRAL, 1.5, 1, "dashed")}
     for key, table in paths.items():
         _, shade, dash = PATHS[key]

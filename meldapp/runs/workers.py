@@ -21,7 +21,7 @@ REPORT_SECONDS = 0.2
 
 @dataclass(eq=False)
 class Job:
-    """`function(*arguments, report)` runs in a worker. `notify` is called from another thread on each change."""
+    """`function(*arguments, report)` runs in a worker. Another thread calls `notify` on each change."""
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
@@ -92,7 +92,10 @@ class Workers:
             while not job.cancelling:
                 job.seconds = time.monotonic() - start
                 if job.seconds > self._time_limit:
-                    return "failed", f"This took over {self._time_limit:g} seconds. Try a smaller model or file."
+                    return (
+                        "failed",
+                        f"This took over {self._time_limit:g} seconds. Try a smaller model or file.",
+                    )
                 if not pipe.poll(POLL_SECONDS):
                     continue
                 kind, content = pipe.recv()
@@ -104,7 +107,10 @@ class Workers:
                 job.steps = {**{name: 1.0 for name in job.steps if name != step}, step: fraction}
                 job.notify(job)
         except (EOFError, OSError):
-            return "failed", "The worker process stopped, perhaps for lack of memory. Run again, or ask for a lower ESS."
+            return (
+                "failed",
+                "The worker process stopped, perhaps for lack of memory. Run again, or ask for a lower ESS.",
+            )
         return "cancelled", ""
 
 
@@ -139,4 +145,6 @@ def explained(error: Exception) -> str:
         return str(error)
     traceback.print_exception(error)
     cause = f"{type(error).__name__}: {error}"[:300]
-    return f"meldapp itself failed ({cause}). The server's log has the details; please report it with the study."
+    return (
+        f"meldapp itself failed ({cause}). The server's log has the details; please report it with the study."
+    )

@@ -45,7 +45,11 @@ class Description:
 
 
 def describe(study: Study, entry: Entry, source: Source | None) -> Description:
-    fit = opinions.fit_quantiles(f"The prior of {entry.name}", entry.quantiles, entry.family) if entry.quantiles else None
+    fit = (
+        opinions.fit_quantiles(f"The prior of {entry.name}", entry.quantiles, entry.family)
+        if entry.quantiles
+        else None
+    )
     if entry.prior and not entry.data and not entry.values:  # so that a typo shows before the link is known
         opinion_source(study, entry, len(entry.prior))
     if source is None:
@@ -70,7 +74,9 @@ def describe(study: Study, entry: Entry, source: Source | None) -> Description:
     if not isinstance(source, BugsSource):
         return found
     elements = source.elements(link)
-    return replace(found, role=role_of(source.model, elements) if link else "", graph=_graph(source.model, elements))
+    return replace(
+        found, role=role_of(source.model, elements) if link else "", graph=_graph(source.model, elements)
+    )
 
 
 def _graph(model: Model, link: np.ndarray) -> tuple[Node, ...]:

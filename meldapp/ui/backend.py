@@ -15,10 +15,9 @@ PREVIEW_SECONDS = 300
 
 
 class Backend:
-    def __init__(self) -> None:
-        # Previews have a worker of their own, so that they never wait behind a run.
-        self.quick = Workers(1, time_limit=PREVIEW_SECONDS)
-        self.runs = Workers(max(1, (os.cpu_count() or 1) // CORES_PER_RUN), niceness=15)
+    def __init__(self, quick: Workers, runs: Workers) -> None:
+        """Previews have workers of their own, so that they never wait behind a run."""
+        self.quick, self.runs = quick, runs
         self._previews: dict[str, jobs.Preview] = {}
 
     def known_preview(self, study: Study) -> jobs.Preview | None:
@@ -36,4 +35,5 @@ class Backend:
 @cache
 def shared() -> Backend:
     threadpool_limits(limits=1, user_api="blas")  # the slider's sums are too small to share out
-    return Backend()
+    runs = Workers(max(1, (os.cpu_count() or 1) // CORES_PER_RUN), niceness=15)
+    return Backend(Workers(1, time_limit=PREVIEW_SECONDS), runs)

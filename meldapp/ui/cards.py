@@ -38,42 +38,92 @@ def card(study: Study, m: int, found: Description | None, method: str) -> Markup
         button("Remove", f"remove {m}", title=f"Remove {entry.name}"),
     ]
     tags = tag("span", KINDS[entry.kind], cls="tag"), simulated_tag(study) if entry.data else ""
-    head = tag("div", tag("h3", entry.name), *tags, tag("span", entry.description, cls="muted grow"), *buttons, cls="row")
+    head = tag(
+        "div",
+        tag("h3", entry.name),
+        *tags,
+        tag("span", entry.description, cls="muted grow"),
+        *buttons,
+        cls="row",
+    )
     body = tag("p", "Reading…", cls="muted")
     if found:
-        source = _details("Source", f"source {m}", tag("pre", _numbered(study, entry.model))) if entry.model else EMPTY
+        source = (
+            _details("Source", f"source {m}", tag("pre", _numbered(study, entry.model)))
+            if entry.model
+            else EMPTY
+        )
         body = reading(study, entry, found, m, method=method, extra=source)
     return tag("div", head, body, cls="card submodel stack", style=f"border-left-color:{colour(m)}")
 
 
-def reading(study: Study, entry: Entry, found: Description, m: int, *, method: str = "", extra: Markup = EMPTY) -> Markup:
+def reading(
+    study: Study, entry: Entry, found: Description, m: int, *, method: str = "", extra: Markup = EMPTY
+) -> Markup:
     """What the files were read as."""
     if found.problem:
         return tag("div", notice("doubtful", found.problem), extra, cls="stack")
     facts = []
     if found.link:
-        names = ", ".join(found.link[:8]) + (f" and {len(found.link) - 8} more" if len(found.link) > 8 else "")
+        names = ", ".join(found.link[:8]) + (
+            f" and {len(found.link) - 8} more" if len(found.link) > 8 else ""
+        )
         role = f", {ROLES[found.role]}" if found.role else ""
-        facts.append(tag("p", "The link here is ", tag("code", names), role, ".", f" Its prior marginal is {method}." if method else ""))
+        facts.append(
+            tag(
+                "p",
+                "The link here is ",
+                tag("code", names),
+                role,
+                ".",
+                f" Its prior marginal is {method}." if method else "",
+            )
+        )
     elif found.candidates:
         shared = ", ".join(study.link)
-        question = f"Which of its quantities is {shared}?" if shared else "Which quantity does it share with the others?"
+        question = (
+            f"Which of its quantities is {shared}?"
+            if shared
+            else "Which quantity does it share with the others?"
+        )
         facts += [notice("doubtful", found.link_problem)] if found.link_problem and entry.link else []
-        facts.append(tag("div", tag("strong", question), chips(found.candidates, f"link {m}"), cls="row", style="gap:6px"))
+        facts.append(
+            tag(
+                "div",
+                tag("strong", question),
+                chips(found.candidates, f"link {m}"),
+                cls="row",
+                style="gap:6px",
+            )
+        )
     if prior := found.fit.text if found.fit else "; ".join(entry.prior):
         facts.append(tag("p", "Fitted prior: " if found.fit else "Prior: ", tag("code", prior)))
     if found.fit:
-        facts.append(tag("p", f"It misses a stated probability by at most {found.fit.misfit:.3f}.", cls="muted"))
+        facts.append(
+            tag("p", f"It misses a stated probability by at most {found.fit.misfit:.3f}.", cls="muted")
+        )
     facts += [tag("p", line, cls="muted") for line in found.read]
     facts += [notice("info", note) for note in found.notes]
     if len(found.table):
-        facts.append(_details("Draws" if entry.kind == "draws" else "Data", f"data {m}", markup.table(found.table), opened=not extra and not method))
+        facts.append(
+            _details(
+                "Draws" if entry.kind == "draws" else "Data",
+                f"data {m}",
+                markup.table(found.table),
+                opened=not extra and not method,
+            )
+        )
     picture = EMPTY
     if found.graph:
         picture = tag("div", graph_svg(found.graph, colour(m)), cls="scroll")
     elif found.fit:
         picture = quantile_fit_svg(found.fit, colour(m))
-    return tag("div", picture and tag("div", picture, cls="natural"), tag("div", *facts, extra, cls="stack", style="gap:6px"), cls="columns")
+    return tag(
+        "div",
+        picture and tag("div", picture, cls="natural"),
+        tag("div", *facts, extra, cls="stack", style="gap:6px"),
+        cls="columns",
+    )
 
 
 def _details(title: str, key: str, content: Markup, *, opened: bool = False) -> Markup:

@@ -16,8 +16,8 @@ from meldapp.ui.story import simulated_tag
 from meldapp.ui.tab import Tab
 
 KEY = (
-    "Bars are medians and 95% intervals, and contours hold 50% and 95%. “Normal” is the two-stage approximation, "
-    "which carries one submodel's posterior over as a normal density."
+    "Bars are medians and 95% intervals, and contours hold 50% and 95%. “Normal” is the two-stage "
+    "approximation, which carries one submodel's posterior over as a normal density."
 )
 
 
@@ -44,7 +44,9 @@ class CompareTab(Tab):
         self._picker.offer(run.posterior.names, run.priors.link, state.label)
         series, names = self._series(), self._picker.names
         rows = len(series) + 6
-        self._plots.draw(names, series, intervals=True, height=f"clamp({36 * rows}px, 100vh - 480px, {48 * rows}px)")
+        self._plots.draw(
+            names, series, intervals=True, height=f"clamp({36 * rows}px, 100vh - 480px, {48 * rows}px)"
+        )
         entries = [(LIVE, MELDED, "solid"), *((s.label, s.colour, s.dash) for s in series if s.has_curve)]
         self._legend.show(tag("div", markup.legend(entries), simulated_tag(state.shown.study), cls="row"))
         self._rows = {
@@ -52,15 +54,27 @@ class CompareTab(Tab):
             for each in series
             if (own := [name for name in names if name in each.posterior.sample.columns])
         }
-        notes = [notice("rough", text) for text in [conflict.warning(run.priors.names, run.conflicts)] if text]
-        notes += [notice("doubtful", f"{s.label}: {judge(s.posterior, s.posterior.scalars).sentence}") for s in series if not s.trusted]
-        notes += [tag("p", f"No normal approximation for {a.stands_for}. {a.problem}", cls="muted") for a in run.normal.values() if a.problem]
-        self._notes.show(tag("div", *notes, *(tag("p", note, cls="muted") for note in (KEY, *run.notes)), cls="stack"))
+        notes = [
+            notice("rough", text) for text in [conflict.warning(run.priors.names, run.conflicts)] if text
+        ]
+        notes += [
+            notice("doubtful", f"{s.label}: {judge(s.posterior, s.posterior.scalars).sentence}")
+            for s in series
+            if not s.trusted
+        ]
+        notes += [
+            tag("p", f"No normal approximation for {a.stands_for}. {a.problem}", cls="muted")
+            for a in run.normal.values()
+            if a.problem
+        ]
+        self._notes.show(
+            tag("div", *notes, *(tag("p", note, cls="muted") for note in (KEY, *run.notes)), cls="stack")
+        )
 
     def follow(self) -> None:
         state = self.state
         if not state.run:
-            advice = "Press Run. The melded posterior will appear beside each submodel alone and the normal approximation."
+            advice = "Press Run. The melded posterior will appear here, beside each submodel alone."
             self._trust.show(markup.placeholder("Nothing to compare yet", advice))
             return
         self._trust.show(self.trust_notice())
@@ -78,9 +92,12 @@ class CompareTab(Tab):
 
     def _series(self) -> list[Series]:
         state, run = self.state, self.state.run
-        same = [r for r in state.records if r.run and not r.tops_up and r.study.fingerprint == state.shown.study.fingerprint]
-        pooled = {record.pool.describe(run.priors.names): record.run.posterior for record in same}
-        series = [Series(label, p, MELDED, judge(p, p.scalars).trusted, has_curve=False) for label, p in pooled.items()]
+        same = [r for r in state.records if r.study.fingerprint == state.shown.study.fingerprint]
+        pooled = {r.pool.describe(run.priors.names): r.run.posterior for r in same if r.run and not r.tops_up}
+        series = [
+            Series(label, p, MELDED, judge(p, p.scalars).trusted, has_curve=False)
+            for label, p in pooled.items()
+        ]
         series += alone_series(run)
         for approximation, dash in zip(run.normal.values(), ("dashed", "dotted"), strict=True):
             if found := approximation.posterior:

@@ -18,7 +18,13 @@ ROLES = {
     "prior_draws": "Prior draws",
     "model": "Model",
 }
-KIND_OF_ROLE = {"data": "bugs", "inits": "bugs", "model": "bugs", "posterior_draws": "draws", "prior_draws": "draws"}
+KIND_OF_ROLE = {
+    "data": "bugs",
+    "inits": "bugs",
+    "model": "bugs",
+    "posterior_draws": "draws",
+    "prior_draws": "draws",
+}
 TYPED_DATA = "typed-data.txt"
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
@@ -43,10 +49,14 @@ class Draft:
     @classmethod
     def of(cls, study: Study, index: int | None) -> "Draft":
         if index is None:
-            name = next(n for k in range(1, 1000) if (n := f"Submodel {len(study.entries) + k}") not in study.names)
+            name = next(
+                n for k in range(1, 1000) if (n := f"Submodel {len(study.entries) + k}") not in study.names
+            )
             return cls(study, None, Entry(name), name)
         entry = study.entries[index]
-        draft = cls(study, index, entry, entry.name, entry.kind, family=entry.family, array_order=entry.array_order)
+        draft = cls(
+            study, index, entry, entry.name, entry.kind, family=entry.family, array_order=entry.array_order
+        )
         draft.link, draft.prior = ", ".join(entry.link), "; ".join(entry.prior)
         draft.quantiles = "; ".join(f"{100 * level:.10g}% {value:.15g}" for level, value in entry.quantiles)
         for role in ROLES:
@@ -57,18 +67,31 @@ class Draft:
 
     def add_files(self, uploads: Mapping[str, bytes]) -> None:
         """Guesses what each is. A file of the same name is replaced."""
+        beside_model = self.kind == "bugs" and bool(self.model.strip())
+        beside_model |= any(identify(name, content) == "model" for name, content in uploads.items())
+        roles = []
         for name, content in uploads.items():
             if len(content) > limits.FILE_BYTES:
-                raise MeldError(f"{name}: a file may be up to {limits.FILE_BYTES // 2**20} MB. Thin or split it.")
+                raise MeldError(
+                    f"{name}: a file may be up to {limits.FILE_BYTES // 2**20} MB. Thin or split it."
+                )
             if name.lower().endswith(".py"):
-                raise MeldError(f"{name} is Python, and an upload is never run. Export its draws, or use the API.")
+                raise MeldError(
+                    f"{name} is Python, and an upload is never run. Export its draws, or use the API."
+                )
             kind = identify(name, content)
             if kind in ("zip", "study"):
-                raise MeldError(f"{name} is a whole study or a zip. Use 'Open a study', or drop the files inside it.")
-            name = re.sub(r"[^\w .()+-]", "_", PurePosixPath(name.replace("\\", "/")).name).strip(". ") or "file"
+                raise MeldError(
+                    f"{name} is a whole study or a zip. Use 'Open a study', or drop the files inside it."
+                )
+            name = (
+                re.sub(r"[^\w .()+-]", "_", PurePosixPath(name.replace("\\", "/")).name).strip(". ") or "file"
+            )
             words = re.findall(r"[a-z]+", name.lower())
             role = {"model": "model", "draws": "posterior_draws", "data": "data"}[kind]
-            if kind == "draws" and "prior" in words and "posterior" not in words:
+            if kind == "draws" and beside_model and name.lower().endswith((".csv", ".tsv")):
+                role = "data"  # a long table of measurements looks just like draws
+            elif kind == "draws" and "prior" in words and "posterior" not in words:
                 role = "prior_draws"
             elif kind == "data" and any(word.startswith("init") for word in words):
                 role = "inits"
@@ -76,26 +99,35 @@ class Draft:
                 role = "model"  # so that its syntax error is shown
             self.files[name] = role, content
             self.set_role(name, role)
-        if self.model.strip() and "model" in (identify(n, c) for n, c in uploads.items()):
+            roles.append(role)
+        if "model" in roles:  # whatever else came with it, and in whichever order
             self.kind = "bugs"
 
     def set_role(self, name: str, role: str) -> None:
+        """A model, or data that were typed, move from the list of files into their editor."""
         content = self.files[name][1]
         if role == "model":
-            self.model, self.model_name = decode(name, content[: limits.MODEL_BYTES + 1]), name
-        elif role == "data" and name.startswith(TYPED_DATA.removesuffix(".txt")):
-            self.data = decode(name, content)
+            if len(content) > limits.MODEL_BYTES:
+                del self.files[name]
+                raise MeldError(
+                    f"{name}: a model may be up to {limits.MODEL_BYTES // 2**20} MB. Move its data out."
+                )
+            self.model, self.model_name = decode(name, self.files.pop(name)[1]), name
+        elif role == "data" and name.startswith(PurePosixPath(TYPED_DATA).stem):
+            self.data = decode(name, self.files.pop(name)[1])
         else:
             self.files[name] = role, content
-        if role == "model" or self.data and name.startswith(TYPED_DATA.removesuffix(".txt")):
-            del self.files[name]
-        if self.index is None or role != "data":
+        if self.kind != "numpyro" and (role != "data" or self.is_blank):
             self.kind = KIND_OF_ROLE[role]
 
     @property
     def is_blank(self) -> bool:
         draws = any(KIND_OF_ROLE[role] == "draws" for role, _ in self.files.values())
-        filled = {"bugs": self.model.strip(), "draws": draws, "opinion": self.prior.strip() or self.quantiles.strip()}
+        filled = {
+            "bugs": self.model.strip(),
+            "draws": draws,
+            "opinion": self.prior.strip() or self.quantiles.strip(),
+        }
         return not filled.get(self.kind, True)
 
     def applied(self) -> tuple[Study, Entry]:
@@ -105,7 +137,13 @@ class Draft:
         if len(others) >= limits.SUBMODELS:
             raise MeldError(f"A study may have up to {limits.SUBMODELS} submodels. Remove one.")
         taken = {path: self.study.files[path] for entry in others for path in entry.paths} | {toml.FILE: b""}
-        wanted = [(name, *pair) for name, pair in self.files.items() if KIND_OF_ROLE[pair[0]] == self.kind or (pair[0] == "data" and self.kind != "draws")]
+        # Files that were dropped for another kind of submodel stay behind.
+        wanted = [
+            (name, role, content)
+            for name, (role, content) in self.files.items()
+            if KIND_OF_ROLE[role] == self.kind
+            or (role == "data" and self.kind == self.base.kind != "draws" and self.index is not None)
+        ]
         if self.kind == "bugs":
             wanted.append((self.model_name, "model", self.model.encode()))
         if self.kind in ("bugs", "numpyro") and self.data.strip():
@@ -146,6 +184,8 @@ def parse_quantiles(text: str) -> tuple[tuple[float, float], ...]:
     pairs = []
     for part in filter(str.strip, re.split(r";|,\s", text)):
         if not (found := re.fullmatch(rf"\s*({NUMBER})\s*%\s*[:=]?\s*({NUMBER})\s*", part)):
-            raise MeldError(f"The quantile '{part.strip()}' cannot be read. Write them as 2.5% 1.2; 50% 2; 97.5% 3.4")
+            raise MeldError(
+                f"The quantile '{part.strip()}' cannot be read. Write them as 2.5% 1.2; 50% 2; 97.5% 3.4"
+            )
         pairs.append((float(found[1]) / 100, float(found[2])))
     return tuple(pairs)

@@ -38,14 +38,18 @@ def answer(question: Question, earlier: Findings | None) -> Findings:
 
     def sweep(pools: list[Pool]) -> pd.DataFrame:
         table = sensitivity.sweep(run, pools, name, question.conclusion).astype({"trusted": bool})
-        return table.assign(weight=[POE_AT if pool.rule == "poe" else pool.weights[m] for pool in table["pool"]])
+        return table.assign(
+            weight=[POE_AT if pool.rule == "poe" else pool.weights[m] for pool in table["pool"]]
+        )
 
     paths = {rule: sweep(sensitivity.path(base, rule, m)) for rule in ("linear", "log")}
     poe = Pool.of("poe", None, count)
     if question.unlocked:
         paths["unlocked"] = sweep(sensitivity.path(poe, "log", m, unlocked=True))
     marks = sweep([poe, *(Pool.dictator(k, count) for k in range(count) if k == m or count == 2)])
-    triangle = sensitivity.sweep(run, sensitivity.triangle(question.triangle_rule), name) if count == 3 else None
+    triangle = (
+        sensitivity.sweep(run, sensitivity.triangle(question.triangle_rule), name) if count == 3 else None
+    )
     if earlier and earlier.question.run is run:
         return Findings(question, paths, marks, triangle, earlier.ranking)
     names = list(dict.fromkeys([*run.posterior.scalars, *run.posterior.names]))[:RANKED]

@@ -13,14 +13,16 @@ STYLES = (ASSETS / "page.css").read_text(encoding="utf-8")
 
 
 class Html(JSComponent):
-    """Unlike Panel's HTML pane, a change here does not lay the whole page out again, which a slider would feel."""
+    """Unlike Panel's HTML pane, it changes without laying out the page again, which would slow a slider."""
 
     content = param.String()
 
     _esm = (ASSETS / "html.js").read_text(encoding="utf-8")
     _stylesheets = [STYLES]  # noqa: RUF012
 
-    def __init__(self, markup: Markup | str = "", on_action: Callable[[str, str], None] | None = None, **params: Any):
+    def __init__(
+        self, markup: Markup | str = "", on_action: Callable[[str, str], None] | None = None, **params: Any
+    ):
         """`on_action` gets the verb and the rest of a clicked element's data-action."""
         super().__init__(**{"sizing_mode": "stretch_width", "margin": 0, **params})
         self._on_action = on_action

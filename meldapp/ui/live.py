@@ -19,7 +19,9 @@ def views_of(names: Sequence) -> list[list]:
 
 def alone_series(run: Run) -> list[Series]:
     pairs = enumerate(zip(run.priors.names, run.alone, strict=True))
-    return [Series(f"{name} alone", own, colour(m), judge(own, own.scalars).trusted) for m, (name, own) in pairs]
+    return [
+        Series(f"{name} alone", own, colour(m), judge(own, own.scalars).trusted) for m, (name, own) in pairs
+    ]
 
 
 class LivePosteriors(PlotRow):
@@ -28,10 +30,23 @@ class LivePosteriors(PlotRow):
         self.state = state
         self._frames: list[Frame] = []
 
-    def draw(self, names: Sequence[str], series: Sequence[Series], *, intervals: bool, height: str = "") -> None:
+    def draw(
+        self, names: Sequence[str], series: Sequence[Series], *, intervals: bool, height: str = ""
+    ) -> None:
         run, charts = self.state.run, []
-        pools = [*slider_range(len(run.alone)), *(r.pool for r in self.state.records if r.tops_up is self.state.shown)] if names else []
-        melded = [run.posterior, *(p for _, p in sensitivity.posteriors(run, pools) if not lacks_cover(p))] if names else []
+        pools = (
+            [
+                *slider_range(len(run.alone)),
+                *(r.pool for r in self.state.records if r.tops_up is self.state.shown),
+            ]
+            if names
+            else []
+        )
+        melded = (
+            [run.posterior, *(p for _, p in sensitivity.posteriors(run, pools) if not lacks_cover(p))]
+            if names
+            else []
+        )
         self._frames = [Frame.around(view, melded, series) for view in views_of(names)]
         for frame in self._frames:
             labels = [self.state.label(name) for name in frame.names]

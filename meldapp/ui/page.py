@@ -20,7 +20,11 @@ from meldapp.ui.state import Schedule, State
 from meldapp.ui.submodels_tab import SubmodelsTab
 
 TABS = (SubmodelsTab, PriorsTab, RunsTab, CompareTab, SensitivityTab)
-SHARED_THEME = {"typography": {"button": {"textTransform": "none", "fontSize": "15px"}}, "shape": {"borderRadius": 6}, "chart_style": "standard"}
+SHARED_THEME = {
+    "typography": {"button": {"textTransform": "none", "fontSize": "15px"}},
+    "shape": {"borderRadius": 6},
+    "chart_style": "standard",
+}
 THEME = {
     "light": {"palette": {"primary": {"main": "#27496d"}}, **SHARED_THEME},
     "dark": {"palette": {"primary": {"main": "#8fb8e6"}}, **SHARED_THEME},
@@ -32,7 +36,12 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
     state = State(backend.shared(), _scheduler(pn.state.curdoc), key, study)
     pn.state.on_session_destroyed(lambda _: state.close())
     views = [tab(state) for tab in TABS]
-    tabs = pmui.Tabs(*((view.title, view) for view in views), active=TABS.index(PriorsTab), sizing_mode="stretch_width", margin=0)
+    tabs = pmui.Tabs(
+        *((view.title, view) for view in views),
+        active=TABS.index(PriorsTab),
+        sizing_mode="stretch_width",
+        margin=0,
+    )
 
     def switch(*_: Any) -> None:
         for number, view in enumerate(views):

@@ -1,6 +1,6 @@
 """A choice of one parameter, or of a pair."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import panel as pn
 import panel_material_ui as pmui
@@ -10,7 +10,7 @@ from panel.viewable import Viewer
 NONE = "None"
 
 
-def set_options(select: pmui.Select, options: dict[str, object], default: object) -> None:
+def set_options(select: pmui.Select, options: Mapping[str, object], default: object) -> None:
     """Keeps the choice if it is still on offer."""
     value = select.value if select.value in options.values() else default
     if options != select.options or value != select.value:
@@ -27,7 +27,10 @@ class PairPicker(Viewer):
 
     def __init__(self, noun: str) -> None:
         super().__init__()
-        self._selects = [pmui.Select(label=label, size="small", width=380, margin=(4, 10, 0, 0)) for label in (noun, "Paired with")]
+        self._selects = [
+            pmui.Select(label=label, size="small", width=380, margin=(4, 10, 0, 0))
+            for label in (noun, "Paired with")
+        ]
         self._link: Sequence[str] = ()
         self._offering = False
         self.layout = pn.Row(*self._selects, margin=0)

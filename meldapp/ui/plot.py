@@ -14,7 +14,9 @@ from meldapp.plots.chart import Chart, Layer
 class Plot(Viewer):
     def __init__(self) -> None:
         super().__init__()
-        self._pane = pn.pane.Bokeh(sizing_mode="stretch_both", margin=0, styles={"min-width": "0", "font-size": "15px"})
+        self._pane = pn.pane.Bokeh(
+            sizing_mode="stretch_both", margin=0, styles={"min-width": "0", "font-size": "15px"}
+        )
         self._structure: tuple[Any, ...] = ()
         self._sources: dict[str, Any] = {}
 
@@ -29,7 +31,13 @@ class Plot(Viewer):
             self.update(chart.layers)
             return
         figure = hv.render(chart.overlay(), backend="bokeh")
-        figure.update(tools=[], sizing_mode="stretch_both", min_border_left=14, min_border_right=14)
+        figure.update(
+            tools=[],
+            outline_line_color=None,
+            sizing_mode="stretch_both",
+            min_border_left=14,
+            min_border_right=14,
+        )
         self._sources = {name: r.data_source for name, r in zip(chart.layers, figure.renderers, strict=True)}
         for name, source in self._sources.items():
             source.name, source.data = name, chart.layers[name].columns
@@ -38,7 +46,9 @@ class Plot(Viewer):
     def update(self, layers: Mapping[str, Layer]) -> None:
         for name, layer in layers.items():
             source, columns = self._sources[name], layer.columns
-            if layer.kind == "text" or not all(np.array_equal(v, source.data[k], equal_nan=True) for k, v in columns.items()):
+            if layer.kind == "text" or not all(
+                np.array_equal(v, source.data[k], equal_nan=True) for k, v in columns.items()
+            ):
                 source.data = columns
 
 

@@ -20,7 +20,8 @@ from meldapp.ui.state import State
 from meldapp.ui.story import story
 from meldapp.ui.tab import Tab
 
-HEIGHT = "max(190px, calc(50vh - 188px))"
+HEIGHT = "max(190px, calc(50vh - 180px))"
+HEIGHT_ALONE = "clamp(240px, calc(100vh - 480px), 560px)"
 LISTED_PAIRS = 3
 
 
@@ -37,7 +38,15 @@ class PriorsTab(Tab):
         self._views: list[list[int]] = []
         self._legend: list[tuple[str, str, str]] = []
         self._axes: tuple[object, list[Chart]] = None, []
-        self.layout[:] = [self._story, self._picker, self._heading, self._priors, self._trust, self._posteriors, self._notes]
+        self.layout[:] = [
+            self._story,
+            self._picker,
+            self._heading,
+            self._priors,
+            self._trust,
+            self._posteriors,
+            self._notes,
+        ]
         self.layout.styles = {"gap": "6px"}
 
     def draw(self) -> None:
@@ -51,12 +60,17 @@ class PriorsTab(Tab):
             names = self._picker.names
             self._views = views_of([view.link.index(name) for name in names])
             labels = [state.label(name) for name in view.link]
-            self._priors.show(self._steadied([prior_chart(view, each, state.pool, labels) for each in self._views]))
+            charts = [prior_chart(view, each, state.pool, labels) for each in self._views]
+            self._priors.show(
+                self._steadied(charts), HEIGHT if state.run and not state.stale else HEIGHT_ALONE
+            )
             self._legend = [(_legend_label(view, m), colour(m), "solid") for m in range(len(view.names))]
         else:
             self._priors.show([])
         fresh = state.run and not state.stale
-        self._posteriors.draw(names if fresh else [], alone_series(state.run) if fresh else [], intervals=False)
+        self._posteriors.draw(
+            names if fresh else [], alone_series(state.run) if fresh else [], intervals=False
+        )
         self._notes.show(_overlap(view) if view else "")
 
     def follow(self) -> None:
@@ -78,21 +92,34 @@ class PriorsTab(Tab):
             advice = "Press Run once. After that, the posterior follows the weights as you drag them."
             self._trust.show(markup.placeholder("The melded posterior will appear here", advice))
         elif state.pool or state.stale:
-            self._trust.show(tag("div", tag("h3", "Posterior"), tag("div", self.trust_notice(), cls="grow"), cls="row"))
+            self._trust.show(
+                tag("div", tag("h3", "Posterior"), tag("div", self.trust_notice(), cls="grow"), cls="row")
+            )
         else:
             self._trust.show("")
 
     def _waiting(self) -> Markup:
         if self.state.preview:
-            return join([notice("doubtful", self.state.preview.problem), tag("p", "Mend it on the Submodels tab.", cls="muted")])
-        return markup.placeholder("Working out the prior marginals…", "This takes a few seconds the first time.")
+            return join(
+                [
+                    notice("doubtful", self.state.preview.problem),
+                    tag("p", "Mend it on the Submodels tab.", cls="muted"),
+                ]
+            )
+        return markup.placeholder(
+            "Working out the prior marginals…", "This takes a few seconds the first time."
+        )
 
     def _steadied(self, charts: list[Chart]) -> list[Chart]:
         """While only a control changes, the axes may grow but never shrink."""
         key = replace(self.state.study, controls=()).fingerprint, self._views
         if key == self._axes[0]:
             charts = [
-                replace(new, x_range=_spanning(new.x_range, old.x_range), y_range=_spanning(new.y_range, old.y_range))
+                replace(
+                    new,
+                    x_range=_spanning(new.x_range, old.x_range),
+                    y_range=_spanning(new.y_range, old.y_range),
+                )
                 for new, old in zip(charts, self._axes[1], strict=True)
             ]
         self._axes = (key if self.state.study.controls else None), charts
@@ -107,7 +134,9 @@ def _legend_label(view: PriorView, m: int) -> str:
     if not view.proper[m]:
         return f"{view.names[m]} (no density to draw)"
     share = share_in_view(view, m)
-    return view.names[m] + ("" if share > 0.5 else f" ({share:.0%} in view)" if share > 0.01 else " (under 1% in view)")
+    return view.names[m] + (
+        "" if share > 0.5 else f" ({share:.0%} in view)" if share > 0.01 else " (under 1% in view)"
+    )
 
 
 def _overlap(view: PriorView) -> Markup:
@@ -120,14 +149,20 @@ def _overlap(view: PriorView) -> Markup:
     pairs = [pair for pair in combinations(range(len(view.names)), 2) if view.proper[list(pair)].all()]
     lines = []
     for overlap, a, b in sorted((view.overlap(a, b), a, b) for a, b in pairs)[:LISTED_PAIRS]:
-        text = f"The priors of {view.names[a]} and {view.names[b]} overlap by {overlap:.{int(overlap < 0.1)}%}."
+        text = (
+            f"The priors of {view.names[a]} and {view.names[b]} overlap by {overlap:.{int(overlap < 0.1)}%}."
+        )
         if (a, b) in view.conflicts():
-            advice = "They conflict, and melding would hide that in a compromise. Check their units and sources."
+            advice = (
+                "They conflict, and melding would hide that in a compromise. Check their units and sources."
+            )
             lines.append(notice("doubtful", f"{text} {advice}"))
             continue
         for inner, outer in ((a, b), (b, a)):
             if overlap < 0.3 and view.within[inner, outer] > 0.9:
-                text += f" That of {view.names[outer]} is vaguer and contains the other, so they do not conflict."
+                text += (
+                    f" That of {view.names[outer]} is vaguer and contains the other, so they do not conflict."
+                )
                 break
         lines.append(tag("p", text, cls="muted"))
     return tag("div", *lines, cls="stack")

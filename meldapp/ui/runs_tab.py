@@ -12,10 +12,19 @@ from meldapp.ui.state import Record, State
 from meldapp.ui.story import simulated_tag
 from meldapp.ui.tab import Tab
 
-STAGE_HEADINGS = ["Stage", "Method", "Draws", "Distinct stage-one draws", "R-hat", "Divergences", "Share of error"]
+STAGE_HEADINGS = [
+    "Stage",
+    "Method",
+    "Draws",
+    "Distinct stage-one draws",
+    "R-hat",
+    "Divergences",
+    "Share of error",
+]
 GLOSSARY = (
-    "ESS is the number of independent draws that the result is worth, with every stage counted. R-hat compares the "
-    "chains, and should be near 1. MC error is that of the mean, from sampling and from estimated marginals."
+    "ESS is the number of independent draws that the result is worth, with every stage counted. R-hat "
+    "compares the chains, and should be near 1. MC error is that of the mean, from sampling and from "
+    "estimated marginals."
 )
 
 
@@ -61,7 +70,11 @@ class RunsTab(Tab):
         if job.active:
             head.append(button("Cancel", f"cancel {index}"))
             steps = [(step, markup.bar(fraction)) for step, fraction in job.steps.items()]
-            body = markup.rows_table(["Step", "Progress"], steps) if steps else tag("p", "Waiting for a worker…", cls="muted")
+            body = (
+                markup.rows_table(["Step", "Progress"], steps)
+                if steps
+                else tag("p", "Waiting for a worker…", cls="muted")
+            )
         elif record.run:
             head += [] if record is state.shown or record.tops_up else [button("Show", f"show {index}")]
             if record not in self._diagnostics:
@@ -69,7 +82,9 @@ class RunsTab(Tab):
             body = self._diagnostics[record]
         else:
             body = notice("doubtful", job.problem) if job.problem else markup.EMPTY
-        return tag("div", tag("div", *head, cls="row"), body, cls=f"card stack {'current' * (record is state.shown)}")
+        return tag(
+            "div", tag("div", *head, cls="row"), body, cls=f"card stack {'current' * (record is state.shown)}"
+        )
 
     def _diagnose(self, record: Record) -> Markup:
         run = record.run

@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 import panel as pn
 import panel_material_ui as pmui
-from markupsafe import Markup
 
-from meldapp.melding import conflict, sensitivity
+from meldapp.melding import sensitivity
 from meldapp.melding.pooling import Pool
 from meldapp.melding.sensitivity import Conclusion
 from meldapp.plots import markup, sweeps
-from meldapp.plots.markup import button, notice, tag
-from meldapp.plots.numbers import number
-from meldapp.plots.palette import NEUTRAL
+from meldapp.plots import sensitivity as words
+from meldapp.plots.markup import notice, tag
 from meldapp.plots.sketches import triangle_svg
 from meldapp.runs.workers import explained
 from meldapp.ui.findings import Findings, Question, answer
@@ -25,7 +23,6 @@ from meldapp.ui.plot import PlotRow
 from meldapp.ui.state import State
 from meldapp.ui.tab import Tab
 
-LISTED = 10
 HEIGHT = "clamp(280px, calc(100vh - 460px), 460px)"
 FIELD: dict[str, Any] = {"size": "small", "margin": (4, 10, 0, 0)}
 
@@ -38,23 +35,46 @@ class SensitivityTab(Tab):
         super().__init__(state)
         self._parameter = pmui.Select(label="Parameter", width=290, **FIELD)
         self._submodel = pmui.Select(label="Vary the weight of", width=180, **FIELD)
-        self._side = pmui.Select(label="Chance it is", options={"above": ">", "below": "<"}, value=">", width=115, **FIELD)
+        self._side = pmui.Select(
+            label="Chance it is", options={"above": ">", "below": "<"}, value=">", width=115, **FIELD
+        )
         self._threshold = pmui.FloatInput(label="Threshold", width=125, **FIELD)
-        self._relation = pmui.Select(label="should be", options={"under": "<", "over": ">"}, value="<", width=110, **FIELD)
-        self._level = pmui.FloatInput(label="Probability", value=0.05, start=0, end=1, step=0.01, width=125, **FIELD)
+        self._relation = pmui.Select(
+            label="should be", options={"under": "<", "over": ">"}, value="<", width=110, **FIELD
+        )
+        self._level = pmui.FloatInput(
+            label="Probability", value=0.05, start=0, end=1, step=0.01, width=125, **FIELD
+        )
         fields = [self._parameter, self._submodel, self._side, self._threshold, self._relation, self._level]
         for field in fields:
-            field.param.watch(lambda _: self._drawing or self.redraw(), "value")
+            field.param.watch(self._changed_field, "value")
         self._fields = pn.FlexBox(*fields, margin=0, sizing_mode="stretch_width")
         self._summary, self._legend, self._tipping = Html(on_action=self.act), Html(), Html()
-        self._triangle, self._ranking, self._checks = Html(on_action=self.act), Html(on_action=self.act), Html()
-        self._plots = PlotRow(HEIGHT)
+        self._triangle, self._ranking, self._checks = (
+            Html(on_action=self.act),
+            Html(on_action=self.act),
+            Html(),
+        )
+        self._trust, self._plots = Html(on_action=self.act), PlotRow(HEIGHT)
         self._findings: Findings | None = None
         self._asked: Question | None = None
         self._busy = self._drawing = False
         self._threshold_for: tuple[str, str] | None = None
-        lower = pn.Row(self._ranking, self._checks, sizing_mode="stretch_width", margin=(8, 0), styles={"gap": "32px"})
-        self._body = pn.Column(self._fields, self._legend, self._plots, self._tipping, self._triangle, lower, sizing_mode="stretch_width", margin=0, styles={"gap": "10px"})
+        lower = pn.Row(
+            self._ranking, self._checks, sizing_mode="stretch_width", margin=(8, 0), styles={"gap": "32px"}
+        )
+        self._body = pn.Column(
+            self._trust,
+            self._fields,
+            self._legend,
+            self._plots,
+            self._tipping,
+            self._triangle,
+            lower,
+            sizing_mode="stretch_width",
+            margin=0,
+            styles={"gap": "10px"},
+        )
         self.layout[:] = [self._summary, self._body]
 
     def draw(self) -> None:
@@ -62,7 +82,9 @@ class SensitivityTab(Tab):
         self._body.visible = bool(run and not state.stale)
         if not self._body.visible:
             advice = "Press Run once. This tab then shows how far each parameter moves with the pooling."
-            self._summary.show(self.trust_notice() if run else markup.placeholder("Does the pooling matter?", advice))
+            self._summary.show(
+                self.trust_notice() if run else markup.placeholder("Does the pooling matter?", advice)
+            )
             return
         self._drawing = True
         set_options(self._parameter, labelled(run.posterior.names, state.label), run.priors.link[0])
@@ -71,7 +93,9 @@ class SensitivityTab(Tab):
         if self._threshold_for != (key := (state.key, self._parameter.value)):
             sd, high = run.posterior.moments(key[1])[1], run.posterior.quantiles(key[1], [0.95])[0]
             step = 10 ** np.floor(np.log10(sd / 2)) if 0 < sd < np.inf else 1
-            self._threshold.param.update(value=float(f"{step * np.round(high / step):.12g}"), step=float(step))
+            self._threshold.param.update(
+                value=float(f"{step * np.round(high / step):.12g}"), step=float(step)
+            )
             self._threshold_for = key
         self._drawing = False
         if self._findings and self._findings.question.run is run:
@@ -88,16 +112,32 @@ class SensitivityTab(Tab):
         if not self._body.visible:
             return
         self._ask()
-        self._checks.show(tag("div", self._conflict(), self._estimators(), cls="stack"))
+        posterior = state.live[0] if state.live and state.live[1].trusted else None
+        self._trust.show("" if posterior else self.trust_notice())
+        checks = [words.conflicts(state.run)]
+        if posterior:
+            results = {
+                f"{state.study.estimator} (used)": posterior,
+                **sensitivity.by_estimator(state.run, state.pool),
+            }
+            checks.append(words.estimators(results, self._parameter.value))
+        self._checks.show(tag("div", *checks, cls="stack"))
         if not (found := self._findings):
             return
         question = found.question
-        posterior = state.live[0] if state.live and state.live[1].trusted else None
-        weight = sweeps.POE_AT if state.rule == "poe" else state.pool.weights[question.submodel] if posterior else 0
+        weight = (
+            sweeps.POE_AT
+            if state.rule == "poe"
+            else state.pool.weights[question.submodel]
+            if posterior
+            else 0
+        )
         self._plots.plots[0].update(sweeps.cursor_layers(posterior, weight, question.conclusion.parameter))
         if found.triangle is not None:
             heading = tag("h3", f"All three weights, under {question.triangle_rule} pooling")
-            self._triangle.show(tag("div", heading, triangle_svg(found.triangle, state.study.names, state.pool)))
+            self._triangle.show(
+                tag("div", heading, triangle_svg(found.triangle, state.study.names, state.pool))
+            )
 
     def act(self, verb: str, rest: str) -> None:
         if verb == "parameter" and rest in self._parameter.values:
@@ -111,7 +151,10 @@ class SensitivityTab(Tab):
     def _ask(self) -> None:
         """One question at a time, and then the newest."""
         state, m = self.state, self._submodel.value
-        values = (field.value for field in (self._parameter, self._side, self._threshold, self._relation, self._level))
+        values = (
+            field.value
+            for field in (self._parameter, self._side, self._threshold, self._relation, self._level)
+        )
         conclusion = Conclusion(*(0.0 if value is None else value for value in values))  # type: ignore[arg-type]
         proportions = tuple(np.round(Pool("log", state.weights).with_weight(m, 0).weights, 3).tolist())
         rule = "linear" if state.rule == "linear" and len(proportions) == 3 else "log"
@@ -135,57 +178,15 @@ class SensitivityTab(Tab):
     def _present(self, found: Findings) -> None:
         state, conclusion = self.state, found.question.conclusion
         label, who = state.symbol(conclusion.parameter), state.study.names[found.question.submodel]
-        ranking = found.ranking
-        matters = ranking.shifts.empty or ranking.shifts["mean"].iloc[0] >= sensitivity.ROBUST
-        sentence = ranking.sentence({name: state.symbol(name) for name in ranking.shifts.index})
-        self._summary.show(notice("rough" if matters else "good", tag("strong", sentence)))
-        charts = [sweeps.sweep_chart(found.paths, found.marks, who, label), sweeps.tipping_chart(found.paths, found.marks, who, conclusion.probability)]
-        self._plots.show(charts)
-        entries = [*(sweeps.PATHS[key] for key in found.paths), ("Dictatorial and PoE", NEUTRAL, "solid")]
-        hint = "Median and 95% interval. Whiskers are two Monte Carlo errors."
-        if not all(table["trusted"].all() for table in found.paths.values()):
-            hint += " Where lines turn dotted, move the slider there and top up on the Priors tab."
-        self._legend.show(tag("div", markup.legend(entries), tag("span", hint, cls="muted"), cls="row"))
+        self._summary.show(words.headline(found.ranking, state.symbol))
+        self._legend.show(words.sweep_key(found.paths))
+        against_weight = sweeps.sweep_chart(found.paths, found.marks, who, label)
+        self._plots.show(
+            [against_weight, sweeps.tipping_chart(found.paths, found.marks, who, conclusion.probability)]
+        )
+        self._tipping.show(words.tipping(found.paths, conclusion, label, who))
+        self._ranking.show(words.ranking_table(found.ranking, state.label))
 
-        claim = f"P({label} {conclusion.side} {conclusion.threshold:g}) {conclusion.relation} {conclusion.probability:g}"
-        lines = [
-            tag("li", f"{sweeps.PATHS[key][0]}: it {sensitivity.tipping_sentence(table['weight'], table['status'])}.")
-            for key, table in found.paths.items()
-        ]
-        self._tipping.show(tag("div", tag("h3", f"Tipping point: {claim}, by the weight of {who}"), tag("ul", *lines)))
-
-        top = ranking.shifts.head(LISTED)
-        rows = [
-            (button(state.label(name), f"parameter {name}", "plain"), markup.bar(mean / max(top["mean"].max(), 1)), f"{mean:.2f}", f"{end:.2f}")
-            for name, mean, end in top.itertuples()
-        ]
-        table = markup.rows_table(["Parameter", "", "Mean", "Interval end"], rows)
-        caption = tag("p", "The range over all pools, in posterior SDs.", cls="muted")
-        self._ranking.show(tag("div", tag("h3", "What the pooling moves"), caption, table))
-
-    def _conflict(self) -> Markup:
-        run = self.state.run
-        names, warning = run.priors.names, conflict.warning(run.priors.names, run.conflicts)
-        rows = [(markup.named(name, m), conflict.spelt(p)) for m, (name, p) in enumerate(zip(names, run.conflicts, strict=True))]
-        level = "doubtful" if min(run.conflicts) < conflict.STRONG else "rough" if warning else "good"
-        verdict = notice(level, warning or "The submodels' own posteriors for the link do not conflict.")
-        return tag("div", tag("h3", "Conflict"), verdict, markup.rows_table(["Submodel", "Against the rest"], rows), cls="stack")
-
-    def _estimators(self) -> Markup:
-        state, name = self.state, self._parameter.value
-        heading = tag("h3", "Does the estimate of the marginals matter?")
-        if not state.live:
-            return markup.EMPTY
-        if not (others := sensitivity.by_estimator(state.run, state.pool)):
-            return tag("div", heading, tag("p", "No: every prior marginal here is exact.", cls="muted"))
-        mean, sd = state.live[0].moments(name)
-        results = {f"{state.study.estimator} (used)": state.live[0], **others}
-        shifts = [(posterior.moments(name)[0] - mean) / (sd or 1) for posterior in results.values()]
-        rows = [
-            (label, *(number(q, sd) for q in posterior.quantiles(name)), f"{shift:+.2f}")
-            for (label, posterior), shift in zip(results.items(), shifts, strict=True)
-        ]
-        worst = max(map(abs, shifts))
-        text = f"{'Yes' if worst >= sensitivity.ROBUST else 'Hardly'}: at the sliders, the mean moves by up to {worst:.2f} SD."
-        table = markup.rows_table(["Estimator", "2.5%", "Median", "97.5%", "Shift"], rows)
-        return tag("div", heading, tag("p", text, cls="muted"), table)
+    def _changed_field(self, _: Any) -> None:
+        if not self._drawing:
+            self.redraw()

@@ -12,6 +12,15 @@ def serve(study: Study, key: str, address: str, port: int, origins: list[str]) -
     backend.shared().preview(study)  # so that the first visitor finds it plotted
     own = [f"{host}:{port}" for host in ("localhost", "127.0.0.1", address)]
     try:
-        pn.serve(lambda: page(key, study), address=address, port=port, websocket_origin=own + origins, title="meldapp", show=False)
+        pn.serve(
+            lambda: page(key, study),
+            address=address,
+            port=port,
+            websocket_origin=own + origins,
+            title="meldapp",
+            show=False,
+        )
     except (OSError, OverflowError) as error:
-        raise MeldError(f"Cannot listen on {address}:{port} ({error}). Choose another --port or --address.") from None
+        raise MeldError(
+            f"Cannot listen on {address}:{port} ({error}). Choose another --port or --address."
+        ) from None

@@ -35,18 +35,41 @@ class Sidebar(Viewer):
         super().__init__()
         self.state, self._syncing = state, False
         self._study = pmui.Select(label="Study", **FIELD)
-        self._rule = pmui.Select(label="Pooling rule", options={label: rule for rule, label in RULES.items()}, **FIELD)
+        self._rule = pmui.Select(
+            label="Pooling rule", options={label: rule for rule, label in RULES.items()}, **FIELD
+        )
         self._dictator = pmui.Select(label="Whose prior", **FIELD)
         self._unlock = pmui.Switch(label="Weights need not sum to 1", size="small", margin=(0, 10))
-        self._explanation, self._status = Html(margin=(0, 10, 8, 10)), Html(on_action=self._cancel, margin=(0, 10))
+        self._explanation, self._status = (
+            Html(margin=(0, 10, 8, 10)),
+            Html(on_action=self._cancel, margin=(0, 10)),
+        )
         self._weights, self._controls = (pn.Column(sizing_mode="stretch_width", margin=0) for _ in range(2))
         self._layout_of: tuple[Any, ...] = ()
-        self._run = pmui.Button(label="Run", icon="play_arrow", size="large", sizing_mode="stretch_width", margin=(12, 10, 8, 10), on_click=lambda _: state.start())
+        self._run = pmui.Button(
+            label="Run",
+            icon="play_arrow",
+            size="large",
+            sizing_mode="stretch_width",
+            margin=(12, 10, 8, 10),
+            on_click=lambda _: state.start(),
+        )
         self._first = pmui.Select(label="Stage one", **FIELD)
         self._estimator = pmui.Select(label="Estimate of the marginals", **FIELD)
         ess = pmui.IntInput(label="Effective draws (ESS)", value=state.ess, step=500, **FIELD)
         seed = pmui.IntInput(label="Seed", value=state.seed, **FIELD)
-        self._settings = pmui.Details(ess, seed, self._first, self._estimator, title="Run settings", collapsed=True, fully_expanded=True, scrollable_height=400, sizing_mode="stretch_width", margin=(8, 10))
+        self._settings = pmui.Details(
+            ess,
+            seed,
+            self._first,
+            self._estimator,
+            title="Run settings",
+            collapsed=True,
+            fully_expanded=True,
+            scrollable_height=400,
+            sizing_mode="stretch_width",
+            margin=(8, 10),
+        )
 
         self._bind(self._study, state.open)
         self._bind(self._rule, lambda rule: state.set_pool(rule=rule))
@@ -63,7 +86,15 @@ class Sidebar(Viewer):
 
     def __panel__(self) -> pn.Column:
         pooling = self._rule, self._explanation, self._weights, self._dictator, self._unlock, self._controls
-        return pn.Column(self._study, *pooling, self._run, self._status, self._settings, sizing_mode="stretch_width", margin=(10, 4))
+        return pn.Column(
+            self._study,
+            *pooling,
+            self._run,
+            self._status,
+            self._settings,
+            sizing_mode="stretch_width",
+            margin=(10, 4),
+        )
 
     def _bind(self, widget: Any, handle: Any) -> None:
         def changed(event: Any) -> None:
@@ -85,7 +116,10 @@ class Sidebar(Viewer):
     def _show_study(self, *_: Any) -> None:
         state, study = self.state, self.state.study
         titles = [each.title for each in state.studies.values()]
-        studies = {s.title + (f" ({key})" if titles.count(s.title) > 1 else ""): key for key, s in state.studies.items()}
+        studies = {
+            s.title + (f" ({key})" if titles.count(s.title) > 1 else ""): key
+            for key, s in state.studies.items()
+        }
         submodels = {name: m for m, name in enumerate(study.names)}
         with self._from_state():
             self._study.param.update(options=studies, value=state.key)
@@ -95,7 +129,9 @@ class Sidebar(Viewer):
             estimators = {str(each): str(each) for each in (*OTHER_ESTIMATORS, study.estimator)}
             self._estimator.param.update(options=estimators, value=str(study.estimator))
         # A slider that is being dragged must not be replaced.
-        if (layout := (state.key, study.names, [replace(c, value=0) for c in study.controls])) != self._layout_of:
+        if (
+            layout := (state.key, study.names, [replace(c, value=0) for c in study.controls])
+        ) != self._layout_of:
             self._layout_of = layout
             self._weights[:] = [self._weight_slider(m, name) for m, name in enumerate(study.names)]
             self._controls[:] = [self._control_slider(control) for control in study.controls]
@@ -104,13 +140,17 @@ class Sidebar(Viewer):
 
     def _weight_slider(self, m: int, name: str) -> pmui.FloatSlider:
         style = {"color": colour(m)}
-        slider = pmui.FloatSlider(label=f"Weight of {name}", start=0, end=1, step=0.01, bar_color=colour(m), sx=style, **SLIDER)
+        slider = pmui.FloatSlider(
+            label=f"Weight of {name}", start=0, end=1, step=0.01, bar_color=colour(m), sx=style, **SLIDER
+        )
         self._bind(slider, partial(self.state.set_weight, m))
         return slider
 
     def _control_slider(self, control: Any) -> pmui.FloatSlider:
         bounds = {"start": control.start, "end": control.end, "step": control.step}
-        slider = pmui.FloatSlider(label=control.label or control.name, value=control.value, **bounds, **SLIDER)
+        slider = pmui.FloatSlider(
+            label=control.label or control.name, value=control.value, **bounds, **SLIDER
+        )
         self._bind(slider, partial(self.state.set_control, control.name))
         return slider
 
@@ -118,7 +158,9 @@ class Sidebar(Viewer):
         state = self.state
         with self._from_state():
             self._rule.value = state.rule
-            self._unlock.param.update(value=state.unlocked, visible=state.rule == "log" and len(state.weights) > 1)
+            self._unlock.param.update(
+                value=state.unlocked, visible=state.rule == "log" and len(state.weights) > 1
+            )
             self._dictator.visible = state.rule == "dictatorial"
             if state.dictator in self._dictator.values:
                 self._dictator.value = state.dictator
@@ -133,7 +175,12 @@ class Sidebar(Viewer):
         self._run.disabled = bool(state.obstacle) or not state.pool
         for record in state.active:
             step, fraction = next(reversed(record.job.steps.items()), ("Waiting for a worker", 0))
-            head = tag("div", tag("strong", record.title, style="flex:1"), button("Cancel", f"cancel {state.records.index(record)}"), cls="row")
+            head = tag(
+                "div",
+                tag("strong", record.title, style="flex:1"),
+                button("Cancel", f"cancel {state.records.index(record)}"),
+                cls="row",
+            )
             parts += [head, markup.bar(fraction, MELDED), tag("p", step, cls="muted")]
         if state.message:
             parts.append(notice("doubtful", state.message))

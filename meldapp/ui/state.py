@@ -62,7 +62,9 @@ class State(param.Parameterized):
     run = param.Parameter(doc="Its result, which changes with each top-up.")
     progress = param.Event()
 
-    def __init__(self, backend: Backend, schedule: Schedule, key: str = "hiv", study: Study | None = None) -> None:
+    def __init__(
+        self, backend: Backend, schedule: Schedule, key: str = "hiv", study: Study | None = None
+    ) -> None:
         """`schedule` runs a function on the session's own thread."""
         super().__init__()
         self.backend, self.schedule = backend, schedule
@@ -112,7 +114,9 @@ class State(param.Parameterized):
 
     def saved_study(self) -> Study:
         """With the pool at the sliders."""
-        return replace(self.study, rule=self.pool.rule, weights=self.pool.weights) if self.pool else self.study
+        return (
+            replace(self.study, rule=self.pool.rule, weights=self.pool.weights) if self.pool else self.study
+        )
 
     def label(self, name: str) -> str:
         element, bracket, owner = name.partition(" (")
@@ -140,7 +144,9 @@ class State(param.Parameterized):
         else:
             self.loading = True
             if not self._previewing:
-                self._previewing = self.backend.preview(self.study, self._later(partial(self._previewed, self.study)))
+                self._previewing = self.backend.preview(
+                    self.study, self._later(partial(self._previewed, self.study))
+                )
         self._settle()
 
     def _previewed(self, study: Study, job: Job) -> None:
@@ -173,10 +179,15 @@ class State(param.Parameterized):
 
     def _settle(self) -> None:
         count, priors = len(self.weights), self.preview and self.preview.priors
-        pool, notes = None, []
+        pool: Pool | None = None
+        notes: list[str] = []
         try:
             if count > 1:
-                weights = Pool.dictator(self.dictator, count).weights if self.rule == "dictatorial" else self.weights
+                weights = (
+                    Pool.dictator(self.dictator, count).weights
+                    if self.rule == "dictatorial"
+                    else self.weights
+                )
                 pool = Pool.of(self.rule, weights, count)
                 notes = priors.check(pool) if priors else []
         except MeldError as error:
@@ -223,9 +234,15 @@ class State(param.Parameterized):
             self._submit(jobs.meld, (self.study, self.pool, self.ess, self.seed, self.first), None)
 
     def top_up(self) -> None:
-        if self.live and not any(record.tops_up is self.shown and record.pool == self.pool for record in self.active):
+        if self.live and not any(
+            record.tops_up is self.shown and record.pool == self.pool for record in self.active
+        ):
             # Asking again at a setting that was already sampled must add something.
-            tried = sum(r.pool == self.pool for r in self.records if r.run is not None and self.shown in (r, r.tops_up))
+            tried = sum(
+                r.pool == self.pool
+                for r in self.records
+                if r.run is not None and self.shown in (r, r.tops_up)
+            )
             ess = min(self.shown.ess * 3**tried, 100_000)
             self._submit(jobs.top_up, (self.study, self.pool, ess, self.shown.seed), self.shown)
 
@@ -238,7 +255,8 @@ class State(param.Parameterized):
 
     def _submit(self, function: Callable[..., object], arguments: tuple, tops_up: Record | None) -> None:
         number = 1 + sum(not record.tops_up for record in self.records)
-        record = Record(number, self.key, *arguments[:4], Job(function, arguments), tops_up)
+        study, pool, ess, seed, *_ = arguments
+        record = Record(number, self.key, study, pool, ess, seed, Job(function, arguments), tops_up)
         record.job.notify = self._later(partial(self._progressed, record))
         self.records.append(record)
         self.backend.runs.submit(record.job)

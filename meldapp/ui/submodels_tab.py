@@ -34,13 +34,17 @@ class SubmodelsTab(Tab):
     def __init__(self, state: State) -> None:
         super().__init__(state)
         self._title = pmui.TextInput(label="Title", max_length=120, **FIELD)
-        self._link = pmui.TextInput(label="Link: the quantity that the submodels share", placeholder="theta, p[12]", **FIELD)
+        self._link = pmui.TextInput(
+            label="Link: the quantity that the submodels share", placeholder="theta, p[12]", **FIELD
+        )
         self._title.param.watch(lambda event: self._set(title=event.new.strip() or Study.title), "value")
         self._link.param.watch(lambda event: self._set(link=split_names(event.new)), "value")
         self._download = pmui.FileDownload(label="Download", callback=self._zip, variant="outlined", **BUTTON)
         toolbar = pn.FlexBox(
             pmui.Button(label="Add a submodel", icon="add", on_click=lambda _: self._edit(None), **BUTTON),
-            pmui.Button(label="New study", variant="outlined", on_click=lambda _: state.open("new", Study()), **BUTTON),
+            pmui.Button(
+                label="New study", variant="outlined", on_click=lambda _: state.open("new", Study()), **BUTTON
+            ),
             upload_button("Open a study", self._open, width=170, **BUTTON),
             self._download,
             margin=0,
@@ -65,7 +69,14 @@ class SubmodelsTab(Tab):
         shown = [cards.card(study, m, *pair) for m, pair in enumerate(zip(found, methods, strict=True))]
         key = tag("p", cards.KEY, cls="muted") if any(each and each.graph for each in found) else ""
         self._cards.show(tag("div", *shown, key, cls="stack"))
-        self._status.show(tag("div", self._next_step(), button("Undo the last change", "undo") if state.can_undo else "", cls="row"))
+        self._status.show(
+            tag(
+                "div",
+                self._next_step(),
+                button("Undo the last change", "undo") if state.can_undo else "",
+                cls="row",
+            )
+        )
 
     def act(self, verb: str, rest: str) -> None:
         state, entries = self.state, list(self.state.study.entries)
@@ -92,7 +103,9 @@ class SubmodelsTab(Tab):
     def _next_step(self) -> Markup:
         state, study = self.state, self.state.study
         if not study.entries:
-            advice = "Add two or more submodels: BUGS models with their data, draws from any tool, or opinions."
+            advice = (
+                "Add two or more submodels: BUGS models with their data, draws from any tool, or opinions."
+            )
             return tag("div", markup.placeholder("This study is empty", advice), cls="grow")
         if state.loading or not state.preview:
             return tag("div", notice("info", "Reading the submodels…"), cls="grow")
@@ -101,7 +114,9 @@ class SubmodelsTab(Tab):
         if len(study.entries) == 1:
             step = notice("info", "Add a second submodel to meld this one with.")
         elif not study.link and shared:
-            step = notice("info", "Choose the link. These names are in every submodel: ", cards.chips(shared, "share"))
+            step = notice(
+                "info", "Choose the link. These names are in every submodel: ", cards.chips(shared, "share")
+            )
         elif not study.link:
             step = notice("info", "Choose the link: click a name on a card below, or type it above.")
         elif state.preview.problem:
@@ -135,7 +150,9 @@ class SubmodelsTab(Tab):
             if zips := [name for name, content in files.items() if identify(name, content) == "zip"]:
                 files = read_zip(zips[0], files[zips[0]])
             elif "study.toml" not in files:
-                raise MeldError("This is not a study's zip, or a study.toml with its files. Use 'Add a submodel'.")
+                raise MeldError(
+                    "This is not a study's zip, or a study.toml with its files. Use 'Add a submodel'."
+                )
             self.state.open("upload", storage.from_files(files))
         except MeldError as error:
             self._failure.show(notice("doubtful", str(error)))

@@ -51,7 +51,9 @@ class Tab(Viewer):
         state = self.state
         if state.stale:
             text = f"Stale: the study has changed since run {state.shown.number}."
-            return markup.notice("rough", text, "" if state.obstacle else markup.button("Run again", "run", "primary"))
+            return markup.notice(
+                "rough", text, "" if state.obstacle else markup.button("Run again", "run", "primary")
+            )
         if not state.live:
             return markup.notice("doubtful", state.obstacle)
         posterior, verdict = state.live
@@ -60,7 +62,9 @@ class Tab(Viewer):
         if k and posterior.pareto_k > PARETO_K:
             k = f" No draw dominates, so Pareto k ({posterior.pareto_k:.1f}) is no concern."
         hint = "Pareto k measures how much a few draws dominate the reweighting. Below 0.7 is safe."
-        return markup.notice(verdict.level, verdict.sentence, markup.tag("span", k, cls="muted", title=hint), action)
+        return markup.notice(
+            verdict.level, verdict.sentence, markup.tag("span", k, cls="muted", title=hint), action
+        )
 
     def _changed(self, *events: Any) -> None:
         self._outdated |= any(event.name != "pool" for event in events)

@@ -14,7 +14,7 @@ from playwright.sync_api import expect, sync_playwright
 
 ROOT = Path(__file__).resolve().parents[2]
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-PATIENCE = 180_000  # ms; nothing waits this long unless it has failed
+PATIENCE = int(os.environ.get("PATIENCE", 180_000))  # ms; nothing waits this long unless it has failed
 
 
 def find_chromium():
@@ -86,7 +86,7 @@ class Visitor:
 
     def choose(self, label, option):
         self.page.locator(".MuiFormControl-root", has_text=label).get_by_role("combobox").first.click()
-        self.page.get_by_role("option", name=option).first.click()
+        self.page.locator(".MuiMenuItem-root", has_text=option).first.click()
 
     def fill(self, label, text):
         field = self.page.get_by_label(label).first

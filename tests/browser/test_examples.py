@@ -1,0 +1,93 @@
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.browser.driving import Visitor, serving
+
+pytestmark = pytest.mark.xdist_group("browser")
+
+
+def test_the_whole_path_on_hiv(visitor, server):
+    visitor.sees("HIV screening in pregnancy")
+    visitor.wait_for_layer("pool", "y[0] < 0.1")
+    visitor.drag(0, 0.5, 0)
+    visitor.wait_for_layer("pool", "y.every((value) => Math.abs(value - 1) < 0.02)")  # the uniform prior
+    visitor.drag(0, 0, 0.5)
+
+    visitor.tab("Submodels")
+    visitor.sees("a function of other nodes")
+    expect(visitor.page.locator("svg.graph")).to_have_count(2)
+    visitor.tab("Runs")
+    visitor.sees("No runs yet")
+    visitor.click("Run")
+    visitor.sees("warming up")
+    visitor.sees("Distinct stage-one draws")
+    visitor.sees("Reliable")
+    visitor.sees("in some conflict")
+
+    visitor.tab("Compare")
+    for row in (
+        "Studies 1–11 alone",
+        "Study 12 alone",
+        "Normal, for product of experts",
+        "Logarithmic (0.5, 0.5)",
+    ):
+        visitor.sees(row)
+    # The reference medians are 0.282, and 0.270 and 0.293 at the two ends.
+    visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 0.282) < 0.007")
+    visitor.drag(0, 0.5, 1, steps=40)
+    visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 0.293) < 0.007")
+    visitor.drag(0, 1, 0, steps=40)
+    visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 0.270) < 0.007")
+    visitor.choose("Paired with", "Share of subtype B, African")
+    visitor.wait_for_layer("melded", "x.some(Number.isNaN)")  # contours
+
+    visitor.tab("Sensitivity")
+    visitor.sees("The pooling matters")
+    visitor.fill("Threshold", "0.6")
+    visitor.sees("Logarithmic: it holds at every weight")
+    visitor.sees("t kernel, bandwidth × 2")
+    visitor.page.get_by_label("Weights need not sum to 1").click()
+    visitor.sees("Logarithmic, other weights at 1")
+
+    if (maps := Path(f"/proc/{server[1].pid}/maps")).exists():
+        assert "jaxlib" not in maps.read_text()
+
+
+def test_the_pool_follows_during_a_drag_and_a_control_makes_a_result_stale(visitor):
+    visitor.choose("Study", "Two normal priors")
+    visitor.wait_for_layer("pool", "Math.abs(peak - 1) < 0.05")
+    visitor.page.mouse.move(*visitor.slider_at(0, 0.5))
+    visitor.page.mouse.down()
+    visitor.page.mouse.move(*visitor.slider_at(0, 0.1), steps=20)
+    visitor.wait_for_layer("pool", "Math.abs(peak - 1.8) < 0.05")  # the button is still down
+    visitor.page.mouse.up()
+    visitor.click("Run")
+    visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 1.8) < 0.05")
+    visitor.drag(2, 8 / 12, 11 / 12)  # the second mean goes from 2 to 5
+    visitor.wait_for_layer("pool", "Math.abs(peak - 4.5) < 0.05")
+    visitor.sees("Stale")
+    visitor.sees("They conflict")
+
+
+def test_simulated_data_are_called_so_and_a_run_can_be_cancelled(visitor):
+    visitor.choose("Study", "H1N1")
+    visitor.sees("simulated data")
+    visitor.sees("follows the authors' program")
+    visitor.sees("in view")
+    visitor.click("Run")
+    visitor.sees("ICU: warming up")
+    visitor.choose("Pooling rule", "Dictatorial")  # the page is live meanwhile
+    visitor.sees("One submodel's prior replaces all the others")
+    visitor.click("Cancel")
+    visitor.tab("Runs")
+    visitor.sees("cancelled")
+
+
+def test_meldapp_serve_opens_the_given_study_at_the_root(browser, tmp_path):
+    with serving(["meldapp.cli", "serve", "two-normals"], tmp_path / "log") as (url, _):
+        visitor = Visitor(browser, url)
+        visitor.wait_for_layer("pool", "Math.abs(peak - 1) < 0.05")
+        visitor.page.close()
+    assert visitor.errors == []
