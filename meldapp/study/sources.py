@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from typing import Any, Protocol
 
 import numpy as np
@@ -85,6 +86,8 @@ def read_source(study: Study, entry: Entry) -> Source | None:
         text = decode(*study.file(entry.model))
         return _bugs(study, entry, parse(entry.model, text), text)
     if entry.numpyro:
+        if not find_spec("numpyro"):
+            raise MeldError(f"{entry.name} needs NumPyro, which is missing. Install meldapp[numpyro].")
         from meldapp.study.numpyro_submodel import numpyro_source  # imports JAX
 
         return numpyro_source(study, entry, given_to(study, entry))
