@@ -117,7 +117,7 @@ class Result:
         return Fit(found.posterior, (f"The normal approximation stands for {found.stands_for}.",))
 
     def under(self, pool: str, weights: Sequence[float] | None = None, *, top_up: bool = False) -> Fit:
-        """The posterior under another pool, by reweighting. With `top_up`, it samples again if that is needed."""
+        """The posterior under another pool, by reweighting. With `top_up`, it samples again if need be."""
         return self._reweighted(self._run, self._study.pool(pool, weights), top_up=top_up)[1]
 
     def sweep(self, pool: str) -> dict[float, Fit]:
@@ -182,7 +182,7 @@ def fit(
     """Fits one BUGS model as it stands. `monitor` names large arrays to keep."""
     check_ess(ess)
     files = {str(path): storage.read_file(Path(path)) for path in (model, *data, *inits)}
-    paths = {"data": tuple(map(str, data)), "inits": tuple(map(str, inits))}
+    paths: dict[str, Any] = {"data": tuple(map(str, data)), "inits": tuple(map(str, inits))}
     entry = Entry(
         Path(model).name, model=str(model), monitor=tuple(monitor), array_order=array_order, **paths
     )

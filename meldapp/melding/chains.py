@@ -198,10 +198,8 @@ class Chains:
 
     def _restore(self, stored: dict[str, np.ndarray]) -> None:
         self.target, self.step_sizes = self.target.in_form(str(stored["form"])), stored["step_sizes"]
-        metric, centring = (
-            Metric(*map(stored.get, Metric._fields)),
-            Centring(*map(stored.get, Centring._fields)),
-        )
+        metric = Metric(*(stored[field] for field in Metric._fields))
+        centring = Centring(*(stored[field] for field in Centring._fields))
         self.tuning = self.tuning._replace(
             metric=metric, centring=centring, drift=np.zeros((0, self.target.size))
         )

@@ -53,8 +53,8 @@ def warning(names: Sequence[str], values: Sequence[float]) -> str:
             f"{who} are in some conflict about the link ({spelt(values[worst])}). Look at each one alone too."
         )
     return (
-        f"{who} conflict strongly about the link ({spelt(values[worst])}). The melded posterior is a compromise "
-        "that neither may support. Resolve the conflict before you report it."
+        f"{who} conflict strongly about the link ({spelt(values[worst])}). The melded posterior is a "
+        "compromise that neither may support. Resolve the conflict before you report it."
     )
 
 

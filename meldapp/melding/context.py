@@ -33,7 +33,7 @@ def stream(*purpose: object) -> np.random.Generator:
 @dataclass(frozen=True)
 class Context:
     seed: int = 0
-    store: Store = field(default_factory=dict)
+    store: Store = field(default_factory=dict[str, Arrays])
     report: Callable[[str, float], None] = lambda step, fraction: None
 
     def rng(self, *purpose: object) -> np.random.Generator:

@@ -1,5 +1,6 @@
 """Chooses where the link's draws come from. No later stage can make up for a region that they miss."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +30,7 @@ class FirstStage:
         return self.index is not None and self.sketch.parts[self.index].submodel.role == "draws"
 
     def draw(self, count: int, context: Context) -> tuple[Table, np.ndarray]:
-        """The draws, and the log of the factor by which their density differs from the submodel's posterior."""
+        """The draws, and the log of the factor between their density and the submodel's posterior."""
         if self.index is None:
             points, log_density = self.sketch.cloud.draw(context.rng("first stage"), count)
             return Table("importance sampling", points, (), np.zeros((count, 0))), log_density
@@ -73,7 +74,7 @@ def choose(sketch: Sketch, pool: Pool, context: Context, first: int | None = Non
     return FirstStage(sketch, best, reason, _tilt(sketch, best, pool, context))
 
 
-def log_weights(sketch: Sketch, index: int, points: np.ndarray, pools: list[Pool]) -> np.ndarray:
+def log_weights(sketch: Sketch, index: int, points: np.ndarray, pools: Sequence[Pool]) -> np.ndarray:
     """From one submodel's own posterior to the sketched melded one, a row for each pool."""
     at = sketch.at(points)
     with np.errstate(invalid="ignore"):
@@ -81,7 +82,7 @@ def log_weights(sketch: Sketch, index: int, points: np.ndarray, pools: list[Pool
     return np.array([weighing.log_weights(pool) for pool in pools])
 
 
-def _efficiency(sketch: Sketch, index: int, draws: np.ndarray, pools: list[Pool]) -> float:
+def _efficiency(sketch: Sketch, index: int, draws: np.ndarray, pools: Sequence[Pool]) -> float:
     outside = ~sketch.reached_by(draws)
     if max(normalised(sketch.weighing.log_weights(pool))[outside].sum() for pool in pools) > MISSED:
         return 0.0
@@ -90,7 +91,7 @@ def _efficiency(sketch: Sketch, index: int, draws: np.ndarray, pools: list[Pool]
 
 
 def _tilt(sketch: Sketch, index: int, pool: Pool, context: Context) -> Tilt:
-    """Fitted where the sketch puts the posterior, and again where the tilted draws put it, until they agree."""
+    """Fitted where the sketch puts the posterior, then where the tilted draws do, until they agree."""
     part: Part = sketch.parts[index]
     points, weights = sketch.points, normalised(sketch.weighing.log_weights(pool))
     if not weights.any():

@@ -56,7 +56,7 @@ class Lattice:
         return np.nan_to_num(special.softmax(logs)) if np.isfinite(logs).any() else np.zeros(len(logs))
 
     def project(self, masses: np.ndarray, components: Sequence[int]) -> tuple[list[np.ndarray], np.ndarray]:
-        """The density of one or two components within their windows: the nodes of each axis, and the values."""
+        """The density of one or two components within their windows: each axis's nodes, and the values."""
         if not self.nodes:
             return smoothed_histogram(self.points[:, components], masses, self.windows[list(components)])
         table = np.einsum(
@@ -106,7 +106,7 @@ def window_of(ranges: np.ndarray, lower: float = -np.inf, upper: float = np.inf)
 
 def _window(draws: list[np.ndarray], support: Support) -> tuple[float, float]:
     finite = [np.clip(column, -1e100, 1e100) for column in draws if not np.isnan(column).all()]
-    ranges = np.array([np.quantile(column, [0.002, 0.998]) for column in finite] or [[-1, 1]])
+    ranges = np.array([np.quantile(column, [0.002, 0.998]) for column in finite] or [np.array([-1, 1])])
     low, high = window_of(np.clip(ranges, support.lower, support.upper), support.lower[0], support.upper[0])
     return (np.floor(low), np.ceil(high)) if support.count[0] else (low, high)
 

@@ -122,7 +122,7 @@ def _fit(
         # QR, since the normal equations would square a condition number that is already large.
         rows = np.concatenate([design * np.sqrt(mean)[:, None], np.sqrt(strength) * roughness])
         right = np.pad(working * np.sqrt(mean), (0, len(roughness)))
-        r = np.linalg.qr(np.column_stack([rows, right]), mode="r")[:-1]
+        r = np.asarray(np.linalg.qr(np.column_stack([rows, right]), mode="r"))[:-1]
         return linalg.solve_triangular(r[:, :-1], r[:, -1]), r[:, :-1]
 
     strengths = 10.0 ** np.arange(-1, 9.5, 0.5)

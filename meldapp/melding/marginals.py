@@ -18,6 +18,7 @@ Kind = Literal["exact", "estimated", "flat", "unknown"]
 KINDS: tuple[Kind, ...] = ("exact", "estimated", "flat", "unknown")
 ESTIMATORS = {"auto": "Default estimate", "t-kernel": "t kernel"}
 KEPT_DRAWS = 20_000
+CONSTANT = estimators.exactly(lambda points: np.zeros(len(points)))
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class _Factor:
     method: str
     support: Support
     draws: np.ndarray
-    estimate: Estimate = estimators.exactly(lambda points: np.zeros(len(points)))
+    estimate: Estimate = CONSTANT
 
 
 class Marginal:
@@ -120,6 +121,7 @@ def _factor(submodel: Submodel, part: PriorPart, estimator: Estimator, context: 
         f"smoothed from {len(draws):,} draws",
     )
     if isinstance(part, Simulated) and part.conditional:
+        assert sample
         mean = _averaged(part, sample["shifts"], support, rng)
         probes = np.concatenate([plain[:150], draws[:50]])
         probes = probes[np.isfinite(probes).all(1)]

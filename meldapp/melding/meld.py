@@ -60,7 +60,8 @@ class Melding:
         draws, reason = self._sample(
             parts, pool, [pool, *self._usable(slider_range(len(parts)))], ess, context, first
         )
-        approximations, conflicts = {}, ()
+        approximations = {}
+        conflicts: tuple[float, ...] = ()
         if compare:
             outer = context.report
             quiet = replace(context, report=lambda _, fraction: outer("Normal approximation", fraction))

@@ -1,43 +1,43 @@
 """The arrays that pass between a chain's driver, in NumPy, and its compiled inner loop."""
 
-from typing import NamedTuple
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from meldapp.melding.centring import Centring
 from meldapp.melding.tuning import Metric
+
+Array = Any  # NumPy or JAX
 
 CHUNK = 100  # iterations for each call of the inner loop, at most
 
 
 class Position(NamedTuple):
-    vector: np.ndarray
-    row: np.ndarray  # of the earlier stage's draw that gives the link
-    unbounded: np.ndarray
-    log_ratio: np.ndarray
+    vector: Array
+    row: Array  # of the earlier stage's draw that gives the link
+    unbounded: Array
+    log_ratio: Array
 
 
 class Candidates(NamedTuple):
-    """Draws of an earlier stage. `log_ratio` is all of the Metropolis ratio but the new submodel's density."""
+    """Draws of an earlier stage. `log_ratio` is the Metropolis ratio without the new submodel's density."""
 
-    link: np.ndarray
-    row: np.ndarray
-    unbounded: np.ndarray
-    log_ratio: np.ndarray
+    link: Array
+    row: Array
+    unbounded: Array
+    log_ratio: Array
 
 
 class Tuning(NamedTuple):
     metric: Metric
     centring: Centring
-    drift: np.ndarray
-    acceptance: np.ndarray
-    adapting: np.ndarray
+    drift: Array
+    acceptance: Array
+    adapting: Array
 
 
 class Trace(NamedTuple):
-    vector: np.ndarray
-    row: np.ndarray
-    free: np.ndarray  # the coordinates that NUTS moves; kept with their gradient during warm-up only
-    gradient: np.ndarray
-    divergent: np.ndarray
-    steps: np.ndarray
+    vector: Array
+    row: Array
+    free: Array  # the coordinates that NUTS moves; kept with their gradient during warm-up only
+    gradient: Array
+    divergent: Array
+    steps: Array

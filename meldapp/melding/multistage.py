@@ -42,7 +42,7 @@ class MultiStage:
         self.sketch, self.parts = first.sketch, first.sketch.parts
         later = [m for m in range(len(self.parts)) if m != first.index]
         sampled = [m for m in later if can_condition(s := self.parts[m].submodel) and not s.log_joint]
-        # Without data a submodel has no say on the link, so its chain need not feed back its marginal's error.
+        # Without data a submodel has no say on the link, so its marginal's error need not feed back.
         self.chained = [m for m in sampled if self.parts[m].submodel.has_data or len(link) > MATCHABLE]
         self.aside = [m for m in sampled if m not in self.chained]
         self.weighted = [m for m in later if m not in self.chained]
@@ -168,7 +168,7 @@ class MultiStage:
         weights: np.ndarray,
         counts: list[int],
     ) -> Stage:
-        """The parameters of a submodel that entered by weights. `spread` weighs the rows towards the cover."""
+        """The parameters of a submodel that entered by weights. `spread` weighs rows towards the cover."""
         part, links = self.parts[m], atoms[rows]
         # Those that would be left after resampling as many rows again
         distinct = int((1 - (1 - np.minimum(np.bincount(rows, weights), 1)) ** len(rows)).sum())

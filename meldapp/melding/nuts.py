@@ -36,7 +36,7 @@ def compile_chunk(target: Target, tilt: Callable[[Array], Array] | None) -> Call
     def jump(key: Array, position: Position, tuning: Tuning, candidates: Candidates) -> Position:
         def propose(carry: tuple[Position, Array], step: tuple[Candidates, Array, Array]) -> tuple[Any, None]:
             (here, value), (offer, follow, threshold) = carry, step
-            # Parameters tied to the link move along with it. The map has unit Jacobian and is its own inverse.
+            # Parameters tied to the link move with it. The map has unit Jacobian and is its own inverse.
             moved = here.vector[:size] + follow * (offer.unbounded - here.unbounded) @ tuning.drift
             vector = jnp.concatenate([moved, here.vector[size:fixed], offer.link])
             there = Position(vector, offer.row, offer.unbounded, offer.log_ratio), log_density(vector)

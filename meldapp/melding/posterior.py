@@ -56,7 +56,7 @@ class Posterior:
         return self.sample.values(name)[order[rows.clip(max=len(order) - 1)]]
 
     def error_variances(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For the mean of each column: the posterior variance, each stage's error, and that of the marginals."""
+        """For each column's mean: the posterior variance, each stage's error, and the marginals'."""
         with np.errstate(all="ignore"):
             columns = np.where(self.weights[:, None] > 0, columns, 0)
             centred = columns - self.weights @ columns

@@ -97,13 +97,14 @@ class PriorView:
         ):
             if kind == "unknown" and (weight != 1 or pool.is_mixture):
                 raise MeldError(
-                    f"In {name}, the prior marginal of the link is {method}, so it cannot be replaced. Use product "
-                    f"of experts, which needs no marginal, or give the link a proper, continuous prior in {name}."
+                    f"In {name}, the prior marginal of the link is {method}, so it cannot be replaced. "
+                    "Use product of experts, which needs no marginal, or give the link a proper, continuous "
+                    "prior there."
                 )
             if kind == "flat" and weight and pool.is_mixture:
                 raise MeldError(
-                    f"In {name}, the prior of the link is improper, and linear pooling needs normalised priors. "
-                    "Use log pooling or product of experts, or give the link a proper prior."
+                    f"In {name}, the prior of the link is improper, and linear pooling needs normalised "
+                    "priors. Use log pooling or product of experts, or give the link a proper prior."
                 )
         warnings = []
         if not self.proper[pool.heard].any():
@@ -119,8 +120,8 @@ class PriorView:
             common = Support.common([self.supports[m] for m in np.flatnonzero(self.bounding)])
             if (lost := self.masses(pool)[~common.contains(self.lattice.points)].sum()) > 0.01:
                 warnings.append(
-                    f"{lost:.0%} of the pooled prior lies outside the range that some submodel allows for the link. "
-                    "The posterior is confined to the range that all allow."
+                    f"{lost:.0%} of the pooled prior lies outside the range that some submodel allows for "
+                    "the link. The posterior is confined to the range that all allow."
                 )
         return warnings
 

@@ -71,7 +71,7 @@ class Conclusion:
 
 
 def sweep(run: Run, pools: Sequence[Pool], name: str, conclusion: Conclusion | None = None) -> pd.DataFrame:
-    """A row for each pool: quantiles of one parameter, their Monte Carlo errors, and whether to trust them."""
+    """A row for each pool: one parameter's quantiles, their Monte Carlo errors, and whether they hold."""
     rows = []
     for pool, posterior in posteriors(run, pools):
         trusted = judge_weights(posterior, [name]).trusted

@@ -37,7 +37,7 @@ class Support:
         return self.lower >= self.upper + self.count
 
     def contains(self, points: np.ndarray) -> np.ndarray:
-        return ((points >= self.lower) & (points <= self.upper)).all(-1)
+        return np.asarray(((points >= self.lower) & (points <= self.upper)).all(-1))
 
     def unbounded(self, points: Any) -> Any:
         """Identity, log or logit, as each component needs. Takes NumPy or JAX arrays."""

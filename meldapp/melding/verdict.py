@@ -81,7 +81,7 @@ def judge(posterior: Posterior, names: list[str]) -> Verdict:
         return _doubt(reason, "Ask for a higher ESS. If that fails, look for several modes or a vague prior.")
     for stage in sample.stages:
         if (share := stage.table.divergences / len(stage.table.link)) > DIVERGENT_SHARE:
-            reason = f"{share:.1%} of the steps in {stage.submodel} diverged, so part of its posterior may be missed"
+            reason = f"{share:.1%} of the steps in {stage.submodel} diverged, which may bias the result"
             return _doubt(reason, "Tighten its vaguest priors, or remove hard bounds that the data press on.")
     known = r_hat > 0 and all(stage.table.chains for stage in sample.stages)
     divergences = sum(stage.table.divergences for stage in sample.stages)

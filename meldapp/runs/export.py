@@ -32,7 +32,9 @@ def to_arviz(posterior: Posterior) -> Any:
         base, index = split_element(element)
         arrays.setdefault(base + bracket + owner, {})[index] = sample.values(name)[rows].reshape(chains, -1)
 
-    variables, dims, coords = {}, {}, {}
+    variables: dict[str, Any] = {}
+    coords: dict[str, list[int]] = {}
+    dims = {}
     for base, elements in arrays.items():
         axes = [sorted(set(axis)) for axis in zip(*elements, strict=False)]
         variables[base] = np.full((chains, len(rows) // chains, *map(len, axes)), np.nan)

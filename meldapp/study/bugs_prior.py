@@ -135,7 +135,7 @@ def _conditional(
                 v: points[:, None, order[np.searchsorted(link[order], v.elements)]] for v in values
             }
             with np.errstate(all="ignore"):
-                return sum(evaluate(term, known.__getitem__).sum(-1) for term in terms)
+                return sum((evaluate(term, known.__getitem__).sum(-1) for term in terms), np.zeros(1))
 
         return log_densities
 

@@ -62,15 +62,15 @@ def _link_names(
             )
         if len(elements) != size:
             raise MeldError(
-                f"The link has {size} component{'s' * (size != 1)} in {first}, but {len(elements)} in {name}. "
-                f'List the elements that match, as in link = ["{elements[0]}"].'
+                f"The link has {size} component{'s' * (size != 1)} in {first}, but {len(elements)} in "
+                f'{name}. List the elements that match, as in link = ["{elements[0]}"].'
             )
     native = [own[entry.name] for entry in study.entries if entry.name in own and not entry.link]
     for elements in native:
         if elements != native[0] and size > len(study.link):
             raise MeldError(
-                f"The link is {', '.join(native[0][:6])} in one submodel and {', '.join(elements[:6])} in another. "
-                "Give one of them its own link list, in matching order."
+                f"The link is {', '.join(native[0][:6])} in one submodel and {', '.join(elements[:6])} in "
+                "another. Give one of them its own link list, in matching order."
             )
     if native or len(study.link) == size:
         return tuple(native[0] if native and len(study.link) < size else study.link)

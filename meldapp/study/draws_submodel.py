@@ -36,7 +36,7 @@ class DrawsSource:
         prior: Draws | None,
         stated: Callable[[str, int, np.ndarray], Submodel] | None,
     ) -> None:
-        """`stated` makes an opinion of the stated prior, from a name, the link's length and its real counts."""
+        """`stated` makes the stated prior an opinion, from a name, the link's length and its real counts."""
         self.place, self.posterior, self.prior, self.stated = place, posterior, prior, stated
         self.sets = {label: draws for label, draws in (("posterior", posterior), ("prior", prior)) if draws}
         self.notes = tuple(note for draws in self.sets.values() for note in draws.notes)
@@ -127,6 +127,6 @@ class DrawsSubmodel:
         for part in self._prior:
             if part.support and (outside := ~part.support.contains(self._link[:, part.components])).any():
                 raise MeldError(
-                    f"{place}: {outside.sum():,} posterior draws of {link[part.components[0]]} are impossible under "
-                    "the stated prior. State the prior that the fit used, on the same scale."
+                    f"{place}: {outside.sum():,} posterior draws of {link[part.components[0]]} are "
+                    "impossible under the stated prior. State the prior that the fit used, on the same scale."
                 )

@@ -57,7 +57,7 @@ class QuantileFit:
     def distribution(self) -> stats.rv_continuous:
         to_scipy = UNIVARIATE[self.family].scipy
         name, *arguments = to_scipy(*self.parameters) if to_scipy else ("beta", *self.parameters)
-        return getattr(stats, name)(*arguments)
+        return getattr(stats, str(name))(*arguments)
 
     @property
     def misfit(self) -> float:
@@ -66,7 +66,7 @@ class QuantileFit:
 
 
 def fit_quantiles(place: str, quantiles: Sequence[tuple[float, float]], family: str = "") -> QuantileFit:
-    """Least squares on the normal scores of the probabilities. With no `family`, the best; a normal on a tie."""
+    """Least squares on the probabilities' normal scores. With no `family`, the best; a normal on a tie."""
     levels, values = np.array(sorted(quantiles)).reshape(-1, 2).T
     if len(levels) < 2 or levels[0] <= 0 or levels[-1] >= 1:
         raise MeldError(f"{place}: give two or more quantiles, each with a probability between 0 and 1.")

@@ -17,6 +17,7 @@ class Entry:
 
     name: str
     description: str = ""
+    shares: tuple[str, ...] = ()  # the study's link names that it has, if not all
     link: tuple[str, ...] = ()
     model: str = ""
     numpyro: str | Callable[..., Any] = ""
@@ -66,6 +67,9 @@ class Study:
     estimator: Estimator = field(default_factory=Estimator)
     labels: Mapping[str, str] = field(default_factory=dict)
     controls: tuple[Control, ...] = ()
+    reference: str = ""  # with one, links are matched by their priors' quantiles, and shown on its scale
+    joint: Entry | None = None  # the model that the submodels were split from
+    exercises: tuple[str, ...] = ()
     credit: str = ""
     simulated: bool = False
     files: Mapping[str, bytes] = field(default_factory=dict, repr=False)
@@ -75,6 +79,10 @@ class Study:
     @property
     def names(self) -> list[str]:
         return [entry.name for entry in self.entries]
+
+    @property
+    def paths(self) -> list[str]:
+        return [path for entry in (*self.entries, self.joint) if entry for path in entry.paths]
 
     def pool(self, rule: str | None = None, weights: Any = None) -> Pool:
         """The study's own pool, with either part replaced."""
@@ -92,12 +100,13 @@ class Study:
         """Of all that a result depends on, but the pool."""
         entries = [replace(entry, description="") for entry in self.entries]
         contents = [self.files.get(path) for entry in self.entries for path in entry.paths]
-        return digest(self.link, entries, self.estimator, self.controls, *contents, *self.python.values())
+        settings = self.link, entries, self.estimator, self.controls, self.reference
+        return digest(*settings, *contents, *self.python.values())
 
     def with_entries(self, entries: list[Entry], files: Mapping[str, bytes] | None = None) -> "Study":
         """Weights follow their submodels by name. Files that no submodel uses are dropped."""
         known = {**self.files, **(files or {})}
-        kept = {path: known[path] for entry in entries for path in entry.paths if path in known}
+        kept = {path: known[path] for path in replace(self, entries=tuple(entries)).paths if path in known}
         old = dict(zip(self.names, self.weights or (), strict=False))
         weights = tuple(old[e.name] for e in entries) if set(old) == {e.name for e in entries} else None
         return replace(self, entries=tuple(entries), files=kept, weights=weights or None)

@@ -79,7 +79,7 @@ def in_folder(folder: Path) -> Reader:
 def with_files(study: Study, read: Reader, *, allow_python: bool) -> Study:
     files: dict[str, bytes] = {}
     python: dict[str, bytes] = {}
-    for entry in study.entries:
+    for entry in filter(None, (*study.entries, study.joint)):
         code = [entry.numpyro.rpartition(":")[0]] if entry.numpyro and isinstance(entry.numpyro, str) else []
         if code and not allow_python:
             raise MeldError(

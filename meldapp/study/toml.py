@@ -19,7 +19,8 @@ from meldapp.study.spec import Control, Entry, Study
 
 FILE = "study.toml"
 FORMAT = 1
-RESERVED = ("melded", "normal", "fit")  # names of results
+RESERVED = ("melded", "normal", "fit", "cut")  # names of results
+STANDARD = "dnorm(0, 1)"  # the default reference of quantile matching
 
 Check = Callable[[Any], Any]
 
@@ -82,10 +83,14 @@ def _pair(value: Any) -> tuple[float, ...]:
 
 
 def _values(table: Any) -> dict[str, Any]:
+    words = "a table of numbers and rectangular arrays"
     try:
-        return {name: np.asarray(value, dtype=float).tolist() for name, value in _table(table).items()}
-    except (TypeError, ValueError, OverflowError):
-        raise _Wrong("a table of numbers and rectangular arrays") from None
+        arrays = {_text(name): np.asarray(value) for name, value in _table(table).items()}
+    except (_Wrong, TypeError, ValueError):
+        raise _Wrong(words) from None
+    if any(array.dtype.kind not in "biuf" for array in arrays.values()):
+        raise _Wrong(words)
+    return {name: array.tolist() for name, array in arrays.items()}
 
 
 def _function(value: Any) -> Any:
@@ -110,6 +115,9 @@ STUDY: dict[str, Check] = {
     "simulated": _of_type(bool, "true or false"),
     "pooling": _table,
     "marginals": _table,
+    "matching": _table,
+    "joint": _table,
+    "exercises": _list_of(_text, "a list of sentences in quotes"),
     "labels": lambda table: {name: _text(label) for name, label in _table(table).items()},
     "control": _list_of(_table, "written as [[control]] tables"),
     "submodel": _list_of(_table, "written as [[submodel]] tables"),
@@ -121,7 +129,7 @@ CONTROL: dict[str, Check] = {"name": _text, "label": _text} | dict.fromkeys(
 )
 SUBMODEL: dict[str, Check] = {
     **dict.fromkeys(("name", "description", "family"), _text),
-    **dict.fromkeys(("link", "monitor"), _names),
+    **dict.fromkeys(("link", "shares", "monitor"), _names),
     **dict.fromkeys(("data", "inits", "posterior_draws", "prior_draws"), _paths),
     "model": _path,
     "numpyro": _function,
@@ -130,6 +138,7 @@ SUBMODEL: dict[str, Check] = {
     "quantiles": _list_of(_pair, "a list of [probability, value] pairs"),
     "values": _values,
 }
+JOINT = {key: SUBMODEL[key] for key in ("model", "data", "inits", "array_order", "values")}
 
 
 def parse(content: bytes) -> Study:
@@ -162,6 +171,12 @@ def from_document(document: Mapping[str, Any]) -> Study:
     top = _checked(document, STUDY, "")
     top.pop("format", None)
     marginals = _checked(top.pop("marginals", {}), MARGINALS, "[marginals] ")
+    if "matching" in top:
+        top |= {"reference": STANDARD} | _checked(top.pop("matching"), {"reference": _text}, "[matching] ")
+    if "joint" in top:
+        top["joint"] = Entry("Joint model", **_checked(top["joint"], JOINT, "[joint] "))
+        if not top["joint"].model:
+            raise MeldError.at(FILE, None, "[joint] has no model. Add its file, or remove the table.")
     tables = top.pop("submodel", ())
     if len(tables) > limits.SUBMODELS:
         raise MeldError.at(FILE, None, f"it has {len(tables)} submodels. Keep to {limits.SUBMODELS}.")
@@ -211,10 +226,13 @@ def dumps(study: Study) -> bytes:
     estimator = {"estimator": study.estimator.name, "bandwidth": study.estimator.bandwidth}
     document = {
         "format": FORMAT,
-        **changed(study, Study(""), ("title", "description", "link", "credit", "simulated", "labels")),
+        **changed(study, Study(""), ("title", "description", "exercises", "link", "credit", "simulated")),
+        **changed(study, Study(), ["labels"]),
         "pooling": {"rule": study.rule, **changed(study, Study(), ["weights"])},
         **({"marginals": estimator} if study.estimator != Estimator() else {}),
         **({"control": [asdict(control) for control in study.controls]} if study.controls else {}),
+        **({"matching": {"reference": study.reference}} if study.reference else {}),
+        **({"joint": changed(study.joint, Entry(""), JOINT)} if study.joint else {}),
         "submodel": entries,
     }
     return tomli_w.dumps(document).encode()
