@@ -51,7 +51,9 @@ class QuantileFit:
 
     @property
     def text(self) -> str:
-        return f"{self.family}({', '.join(f'{p:.8g}' for p in self.parameters)})"
+        # A narrow opinion far from zero needs more digits to stay in its place.
+        digits = 6 + int(np.log10(np.abs(self.stated).max() / np.ptp(self.stated)))
+        return f"{self.family}({', '.join(f'{p:.{digits}g}' for p in self.parameters)})"
 
     @property
     def distribution(self) -> stats.rv_continuous:
@@ -72,6 +74,8 @@ def fit_quantiles(place: str, quantiles: Sequence[tuple[float, float]], family: 
         raise MeldError(f"{place}: give two or more quantiles, each with a probability between 0 and 1.")
     if (np.diff(levels) <= 0).any() or (np.diff(values) <= 0).any():
         raise MeldError(f"{place}: the quantiles must rise with their probabilities. Check their order.")
+    if not 1e-50 < np.ptp(values) < 1e50:
+        raise MeldError(f"{place}: the quantiles are {np.ptp(values):.0e} apart. Rescale the link.")
     if family and family not in FAMILIES:
         raise MeldError(
             f"{place}: quantiles cannot be fitted to {family}. Choose one of {', '.join(FAMILIES)}."

@@ -10,6 +10,7 @@ from meldapp import limits
 from meldapp.bundled import EXAMPLES, example_names
 from meldapp.errors import MeldError
 from meldapp.formats import read_zip, write_zip
+from meldapp.formats.archive import is_zip
 from meldapp.study import toml
 from meldapp.study.spec import Study
 
@@ -17,9 +18,9 @@ Reader = Callable[[str], bytes | None]
 
 
 def read_file(path: Path) -> bytes:
-    if not path.is_file():
+    if not (_exists(path) and path.is_file()):
         raise MeldError(
-            f"{path}: {'this is not a' if path.exists() else 'there is no such'} file. Check the path."
+            f"{path}: {'this is not a' if _exists(path) else 'there is no such'} file. Check the path."
         )
     try:
         if path.stat().st_size > limits.FILE_BYTES:
@@ -33,15 +34,19 @@ def load(source: str | os.PathLike[str], *, allow_python: bool = False) -> Study
     path = Path(source)
     if str(source) in example_names() and not (path / toml.FILE).is_file():
         return example(str(source))
-    if not path.exists():
+    if not _exists(path):
         raise MeldError(
             f"There is no study at {source}. Give a folder with {toml.FILE}, its zip, or one of the examples "
             f"{', '.join(example_names())}."
         )
     if path.is_file() and path.suffix.lower() != ".toml":
-        return from_files(read_zip(path.name, read_file(path)), allow_python=allow_python)
+        if not is_zip(content := read_file(path)):
+            raise MeldError(f"{source} is not a study. Give a folder with {toml.FILE}, or its zip.")
+        return from_files(read_zip(path.name, content), allow_python=allow_python)
     file = path / toml.FILE if path.is_dir() else path
-    study = with_files(toml.parse(read_file(file)), in_folder(file.parent), allow_python=allow_python)
+    if (settings := in_folder(path)(toml.FILE) if path.is_dir() else read_file(path)) is None:
+        raise MeldError(f"The folder {source} has no {toml.FILE}. Add one, or correct the path.")
+    study = with_files(toml.parse(settings), in_folder(file.parent), allow_python=allow_python)
     return (
         _with_published_data(study, file.parent)
         if file.resolve().parent.parent == EXAMPLES.resolve()
@@ -98,6 +103,11 @@ def with_files(study: Study, read: Reader, *, allow_python: bool) -> Study:
                     f"A study's files may total {limits.UNZIPPED_BYTES // 2**20} MB. Thin the draws."
                 )
     return replace(study, files=files, python=python)
+
+
+def _exists(path: Path) -> bool:
+    """Unlike Path.exists, it does not raise for a name that is too long or a folder that is closed."""
+    return os.access(path, os.F_OK)
 
 
 def _with_published_data(study: Study, folder: Path) -> Study:

@@ -2,10 +2,11 @@
 
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from difflib import get_close_matches
-from pathlib import PurePosixPath, PureWindowsPath
+from pathlib import PurePath, PurePosixPath, PureWindowsPath
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from meldapp import limits
 from meldapp.errors import MeldError
 from meldapp.formats import decode
 from meldapp.melding.marginals import Estimator
+from meldapp.melding.pooling import Pool
 from meldapp.study.spec import Control, Entry, Study
 
 FILE = "study.toml"
@@ -40,6 +42,7 @@ def _of_type(kind: Any, words: str) -> Check:
 
 def _list_of(item: Check, words: str) -> Check:
     def check(value: Any) -> tuple[Any, ...]:
+        value = value.tolist() if isinstance(value, np.ndarray) else value
         try:
             return tuple(map(item, value if isinstance(value, list | tuple) else [value]))
         except _Wrong:
@@ -64,6 +67,7 @@ def _number(value: Any) -> float:
 
 
 def _path(value: Any) -> str:
+    value = str(value) if isinstance(value, PurePath) else value
     path = PurePosixPath(_text(value).replace("\\", "/"))
     if (
         path.is_absolute()
@@ -82,10 +86,19 @@ def _pair(value: Any) -> tuple[float, ...]:
     return pair
 
 
+def _dotted(table: Any) -> dict[str, Any]:
+    """TOML reads the BUGS name tau.y as a table within a table."""
+    found = {}
+    for name, value in _table(table).items():
+        inner = _dotted(value) if isinstance(value, dict) and value else {}
+        found |= {f"{name}.{rest}": each for rest, each in inner.items()} or {_text(name): value}
+    return found
+
+
 def _values(table: Any) -> dict[str, Any]:
     words = "a table of numbers and rectangular arrays"
     try:
-        arrays = {_text(name): np.asarray(value) for name, value in _table(table).items()}
+        arrays = {name: np.asarray(value) for name, value in _dotted(table).items()}
     except (_Wrong, TypeError, ValueError):
         raise _Wrong(words) from None
     if any(array.dtype.kind not in "biuf" for array in arrays.values()):
@@ -118,7 +131,7 @@ STUDY: dict[str, Check] = {
     "matching": _table,
     "joint": _table,
     "exercises": _list_of(_text, "a list of sentences in quotes"),
-    "labels": lambda table: {name: _text(label) for name, label in _table(table).items()},
+    "labels": lambda table: {name: _text(label) for name, label in _dotted(table).items()},
     "control": _list_of(_table, "written as [[control]] tables"),
     "submodel": _list_of(_table, "written as [[submodel]] tables"),
 }
@@ -139,6 +152,13 @@ SUBMODEL: dict[str, Check] = {
     "values": _values,
 }
 JOINT = {key: SUBMODEL[key] for key in ("model", "data", "inits", "array_order", "values")}
+# TOML gives a key to the last heading above it, which is easy to overlook.
+HOMES = {
+    **dict.fromkeys(SUBMODEL, "under a [[submodel]]"),
+    **dict.fromkeys(STUDY, "at the top of the file, above the first heading"),
+    **dict.fromkeys(POOLING, "under [pooling]"),
+    **dict.fromkeys(MARGINALS, "under [marginals]"),
+}
 
 
 def parse(content: bytes) -> Study:
@@ -147,8 +167,14 @@ def parse(content: bytes) -> Study:
         raise MeldError.at(
             FILE, None, f"it may be up to {limits.MODEL_BYTES // 2**20} MB. Move data to data files."
         )
+    text = decode(FILE, content)
+    # tomllib takes minutes and gigabytes over one key with very many dots.
+    if re.search(
+        rf"(?:\.[ \t]*+(?:[\w-]++|\"[^\"\n]*+\"|'[^'\n]*+')[ \t]*+){{{limits.NESTING_DEPTH}}}", text
+    ):
+        raise MeldError.at(FILE, None, "a key is nested too deep. Take out some of its dots.")
     try:
-        document = tomllib.loads(decode(FILE, content))
+        return from_document(tomllib.loads(text))
     except RecursionError:
         raise MeldError.at(
             FILE, None, "its brackets are nested too deep. Move the array to a data file."
@@ -157,13 +183,14 @@ def parse(content: bytes) -> Study:
         found = re.fullmatch(r"(.*) \(at (?:line (\d+).*|end of document)\)", str(error), re.DOTALL)
         problem, line = (found[1], found[2] and int(found[2])) if found else (str(error), None)
         mend = "Check the quotes and brackets, and write paths with /."
+        if line and re.search("[=,[] *[“”„‘’«]", text.split("\n")[line - 1]):
+            mend = 'Replace the curly quotes with straight ones, ".'
         raise MeldError.at(FILE, line or None, f"this is not valid TOML: {problem}. {mend}") from None
-    return from_document(document)
 
 
 def from_document(document: Mapping[str, Any]) -> Study:
     version = document.get("format", FORMAT)
-    if isinstance(version, int) and version != FORMAT:
+    if type(version) is int and version != FORMAT:
         mend = "Upgrade meldapp." if version > FORMAT else f"Write format = {FORMAT}."
         raise MeldError.at(
             FILE, None, f"it has format {version}, and this meldapp reads format {FORMAT}. {mend}"
@@ -183,17 +210,19 @@ def from_document(document: Mapping[str, Any]) -> Study:
     study = Study(
         entries=tuple(entry(table, number) for number, table in enumerate(tables, start=1)),
         controls=tuple(_control(table) for table in top.pop("control", ())),
-        estimator=Estimator(marginals.get("estimator", "auto"), marginals.get("bandwidth", 1.0)),
         **_checked(top.pop("pooling", {}), POOLING, "[pooling] "),
         **top,
     )
     try:
         check_names(study.names)
-        if study.entries:
-            study.pool()
+        Pool.of(study.rule, study.weights if study.entries else None, len(study.entries) or 1)
+        estimator = Estimator(marginals.get("estimator", "auto"), marginals.get("bandwidth", 1.0))
     except MeldError as error:
         raise MeldError.at(FILE, None, str(error)) from None
-    return study
+    for name, count in Counter(control.name for control in study.controls).items():
+        if count > 1:
+            raise MeldError.at(FILE, None, f"two controls are named {name}. Rename one.")
+    return replace(study, estimator=estimator)
 
 
 def check_names(names: list[str]) -> None:
@@ -212,6 +241,8 @@ def entry(table: Mapping[str, Any], number: int) -> Entry:
         raise MeldError.at(FILE, None, f"{found.name} has both {clash[0]} and {clash[1]}. Keep one of them.")
     if not sources and not priors:
         raise MeldError.at(FILE, None, f"{found.name} is empty. Give it a model, posterior_draws or a prior.")
+    if found.family and not found.quantiles:
+        raise MeldError.at(FILE, None, f"{found.name} has a family but no quantiles. Add them, or remove it.")
     return found
 
 
@@ -226,8 +257,8 @@ def dumps(study: Study) -> bytes:
     estimator = {"estimator": study.estimator.name, "bandwidth": study.estimator.bandwidth}
     document = {
         "format": FORMAT,
-        **changed(study, Study(""), ("title", "description", "exercises", "link", "credit", "simulated")),
-        **changed(study, Study(), ["labels"]),
+        "title": study.title,
+        **changed(study, Study(), ("description", "exercises", "link", "credit", "simulated", "labels")),
         "pooling": {"rule": study.rule, **changed(study, Study(), ["weights"])},
         **({"marginals": estimator} if study.estimator != Estimator() else {}),
         **({"control": [asdict(control) for control in study.controls]} if study.controls else {}),
@@ -254,6 +285,8 @@ def _checked(table: Mapping[str, Any], schema: dict[str, Check], place: str) -> 
     found = {}
     for key, value in table.items():
         if key not in schema:
+            if key in HOMES and schema is not JOINT:
+                raise MeldError.at(FILE, None, f"{place}{key} belongs {HOMES[key]}. Move it there.")
             close = get_close_matches(key, schema, n=1)
             mend = f"Did you mean {close[0]}?" if close else f"The keys are {', '.join(schema)}."
             raise MeldError.at(FILE, None, f"{place}there is no key {key}. {mend}")
