@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 from meldapp.errors import MeldError
 
 if TYPE_CHECKING:
-    from meldapp.api import Fit, Result, fit, load_study, make_study, meld
+    from meldapp.api import Fit, Result, fit, load_study, make_study, meld, split
 
-__all__ = ["Fit", "MeldError", "Result", "fit", "load_study", "make_study", "meld"]
+__all__ = ["Fit", "MeldError", "Result", "fit", "load_study", "make_study", "meld", "split"]
 
 
 def __getattr__(name: str) -> Any:

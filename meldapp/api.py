@@ -25,6 +25,7 @@ from meldapp.study import storage, toml
 from meldapp.study.build import build
 from meldapp.study.sources import read_source
 from meldapp.study.spec import Entry, Study
+from meldapp.study.split_files import split as split
 
 METHODS = ("auto", "multistage")
 

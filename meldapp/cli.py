@@ -146,6 +146,22 @@ def fit(
 
 
 @app.command()
+def split(
+    model: Annotated[Path, Argument(metavar="MODEL", help="A joint model in the BUGS language.")],
+    data: Annotated[list[Path] | None, Argument(metavar="[DATA]...", help="Its data files.")] = None,
+    link: Annotated[str | None, Option(help="Where to cut, such as a,b. Leave out for suggestions.")] = None,
+    out: Annotated[Path | None, Option(help="A new folder for the study.")] = None,
+    batches: Annotated[int, Option(help="Deal alike observations into this many parts.")] = 1,
+    prior: Annotated[str, Option(help="How to share out the prior: auto, poe or dictatorial.")] = "auto",
+    array_order: Order = "auto",
+) -> None:
+    """Cut a joint model at a link, and write the parts as a study that melds back to it."""
+    from meldapp.study.split_files import report
+
+    print(report(model, data or (), link, out, batches, prior, array_order))
+
+
+@app.command()
 def inspect(
     files: Annotated[
         list[Path], Argument(metavar="FILE...", help="Data files, or the files of one set of draws.")
@@ -161,6 +177,17 @@ def inspect(
     table, notes = inspect_files([(str(path), read_file(path)) for path in files], array_order)
     terminal.print_table(table, csv=csv or not sys.stdout.isatty())
     terminal.print_notes(notes)
+
+
+@app.command()
+def download(
+    examples: Annotated[list[str] | None, Argument(metavar="[EXAMPLE]...", help="h1n1 or lapwing.")] = None,
+) -> None:
+    """Download the published data of the examples that ship with simulated data."""
+    from meldapp.study import published
+
+    for example in examples or published.DOWNLOADS:
+        print(f"{example} now uses the published data, kept in {published.download(example)}")
 
 
 def _numbers(text: str | None) -> list[float] | None:

@@ -67,7 +67,7 @@ class Sharing:
 def share_out(joint: Joint, separation: Separation, parts: list[Part], prior: str) -> Sharing:
     model, link = joint.model, separation.link
     owns, has = np.array([part.owns for part in parts]), np.array([part.reads for part in parts])
-    owners, free = np.flatnonzero(owns.any(axis=1)), ~owns.any(axis=0)
+    owners, free = np.flatnonzero(owns.any(axis=1)), owns.sum(axis=0) == 0
     relations = model.select(model.mask([link]))
     founders = free & np.isin(link, _founders(model, relations))
     dictator = int(owners[0] if owners.size else has.sum(axis=1).argmax())
@@ -99,33 +99,23 @@ class StandIns:
     def __init__(self, joint: Joint, link: np.ndarray, *, flat: bool) -> None:
         self.joint, self.flat, model = joint, flat, joint.model
         self._laws: dict[int, str] = {}
-        self._nodes = (
-            []
-            if flat
-            else [
-                r
-                for r in model.select(model.mask([link]))
-                if r.family in ("ddirch", "dwish") and np.isin(r.targets, link).all()
-            ]
-        )
+        whole = (r for r in model.select(model.mask([link])) if np.isin(r.targets, link).all())
+        self._nodes = [r for r in whole if r.family in ("ddirch", "dwish") and not flat]
         alike: dict[tuple[str, float, float, bool], dict[int, np.ndarray]] = {}
         for part in prior_parts(model, link, np.zeros(len(link), dtype=bool)):
             draws = probes = np.zeros((0, len(part.components)))
             if isinstance(part, Simulated):
                 noise = stream("stand-in").standard_normal((PROBES, part.noise_size))
                 # Draws from far out in the tails show where a function can go.
-                draws, probes = (
-                    part.simulate(noise),
-                    part.simulate(noise * np.linspace(1, 4, PROBES)[:, None]),
-                )
+                probes = part.simulate(noise * np.linspace(1, 4, PROBES)[:, None])
+                draws = part.simulate(noise)
             for k, element in enumerate(link[list(part.components)].tolist()):
                 known = part.support
-                support = (
+                lower, upper, count = (
                     (known.lower[k], known.upper[k], known.count[k]) if known else _support(probes[:, k])
                 )
-                alike.setdefault((model.elements.variable_of(element).name, *support), {})[element] = draws[
-                    :, k
-                ]
+                key = model.elements.variable_of(element).name, lower, upper, count
+                alike.setdefault(key, {})[element] = draws[:, k]
         for (_, lower, upper, count), members in alike.items():
             law = (_flat if flat else _wide)(lower, upper, count, np.concatenate(list(members.values())))
             self._laws |= dict.fromkeys(members, law)
@@ -242,6 +232,5 @@ def _wide(lower: float, upper: float, count: bool, draws: np.ndarray) -> str:
     sd = float(f"{high - low:.1g}")  # about four times the prior's
     if count:
         return f"dnegbin(1 / {max(round(middle + sd), 2)}, 1)" + _bounds(lower or -np.inf, upper)
-    return f"dnorm({round(middle, 1 - int(np.log10(10 * sd) // 1)) + 0.0}, pow({sd}, -2))" + _bounds(
-        lower, upper
-    )
+    mean = round(middle, 1 - int(np.log10(10 * sd) // 1)) + 0.0
+    return f"dnorm({mean}, pow({sd}, -2))" + _bounds(lower, upper)
