@@ -8,15 +8,11 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from platformdirs import user_data_path
 
+from meldapp.bundled import home
 from meldapp.melding.context import Arrays, digest
 
 CACHE_BYTES = 2 * 2**30
-
-
-def home() -> Path:
-    return Path(os.environ.get("MELDAPP_HOME") or user_data_path("meldapp", appauthor=False))
 
 
 @cache

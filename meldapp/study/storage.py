@@ -1,7 +1,6 @@
 """Studies from and to folders, zips and the bundled examples."""
 
 import os
-import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +11,7 @@ from meldapp.errors import MeldError
 from meldapp.formats import read_zip, write_zip
 from meldapp.formats.archive import is_zip
 from meldapp.study import toml
+from meldapp.study.published import with_published_data
 from meldapp.study.spec import Study
 
 Reader = Callable[[str], bytes | None]
@@ -48,7 +48,7 @@ def load(source: str | os.PathLike[str], *, allow_python: bool = False) -> Study
         raise MeldError(f"The folder {source} has no {toml.FILE}. Add one, or correct the path.")
     study = with_files(toml.parse(settings), in_folder(file.parent), allow_python=allow_python)
     return (
-        _with_published_data(study, file.parent)
+        with_published_data(study, file.resolve().parent.name)
         if file.resolve().parent.parent == EXAMPLES.resolve()
         else study
     )
@@ -108,16 +108,3 @@ def with_files(study: Study, read: Reader, *, allow_python: bool) -> Study:
 def _exists(path: Path) -> bool:
     """Unlike Path.exists, it does not raise for a name that is too long or a folder that is closed."""
     return os.access(path, os.F_OK)
-
-
-def _with_published_data(study: Study, folder: Path) -> Study:
-    """An example's published.toml says which files of MELDAPP_DATA replace its simulated ones."""
-    manifest, root = folder / "published.toml", os.environ.get("MELDAPP_DATA")
-    if not root or not manifest.is_file():
-        return study
-    published = tomllib.loads(manifest.read_text(encoding="utf-8"))
-    paths = {name: Path(root) / path for name, path in published["files"].items()}
-    if not all(path.is_file() for path in paths.values()):
-        return study
-    files = {**study.files, **{name: read_file(path) for name, path in paths.items()}}
-    return replace(study, files=files, simulated=False, credit=published["credit"])
