@@ -1,6 +1,7 @@
 """A submodel's graph as SVG, in the paper's conventions. It runs left to right, for long names."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import networkx as nx
@@ -8,15 +9,28 @@ import numpy as np
 from markupsafe import Markup
 from scipy.optimize import isotonic_regression
 
-from meldapp.plots.markup import tag
+from meldapp.plots.markup import EMPTY, tag
 from meldapp.study.description import Node
 
 MOST_NODES = 120
 CHARACTER, HEIGHT, ROW, GAP, PAD = 7.3, 28, 38, 40, 6
 SWEEPS = 12
+MOST_STRIPES = 8
+TIE = "var(--rough, #e08a00)"
 
 
-def graph_svg(nodes: Sequence[Node], shade: str) -> Markup:
+@dataclass(frozen=True)
+class Marks:
+    """What a split adds to a graph, by array."""
+
+    shades: Mapping[str, Sequence[str]] = field(default_factory=dict)  # of the parts that it lies in
+    path: Sequence[tuple[str, str]] = ()  # edges to pick out, in either direction
+    actions: Mapping[str, str] = field(default_factory=dict)  # what a click reports
+
+
+def graph_svg(nodes: Sequence[Node], shade: str, marks: Marks | None = None) -> Markup:
+    """`shade` is the link's."""
+    marks = marks or Marks()
     if len(nodes) > MOST_NODES:
         return tag("p", f"The graph has {len(nodes)} arrays, too many to draw.", cls="muted")
     by_name = {node.name: node for node in nodes}
@@ -39,7 +53,7 @@ def graph_svg(nodes: Sequence[Node], shade: str) -> Markup:
         return left[k] + widest[k] / 2 + sign * width.get(vertex, widest[k]) / 2  # type: ignore[call-overload]
 
     shapes = []
-    for (_, b), route in routes.items():
+    for (a, b), route in routes.items():
         forwards = route[-1] == b
         lift = 0 if forwards else 7
         path = f"M{side(route[0], 1):.0f} {y[route[0]] + lift:.0f}"
@@ -51,22 +65,12 @@ def graph_svg(nodes: Sequence[Node], shade: str) -> Markup:
             )
         path += f"H{side(route[-1], -1) - 1:.0f}"
         tip, height, back = side(b, -1 if forwards else 1), y[b] + lift, -8 if forwards else 8
-        shapes.append(tag("path", d=path, cls=f"edge {by_name[b].kind}"))
-        shapes.append(tag("path", d=f"M{tip:.0f} {height:.0f}l{back} -4v8z", cls="tip"))
+        tied = (a, b) in marks.path or (b, a) in marks.path
+        line, head = (f"stroke:{TIE};stroke-width:4;opacity:1", f"fill:{TIE}") if tied else (None, None)
+        shapes.append(tag("path", d=path, cls=f"edge {by_name[b].kind}" + " tied" * tied, style=line))
+        shapes.append(tag("path", d=f"M{tip:.0f} {height:.0f}l{back} -4v8z", cls="tip", style=head))
     for name, node in by_name.items():
-        box = {
-            "x": f"{side(name, -1):.0f}",
-            "y": f"{y[name] - HEIGHT / 2:.0f}",
-            "width": f"{width[name]:.0f}",
-        }
-        marked = f"stroke:{shade};stroke-width:3;fill:{shade};fill-opacity:.2" if node.is_link else None
-        radius = 0 if node.kind == "observed" else HEIGHT // 2
-        outline = tag("rect", height=HEIGHT, rx=radius, cls=node.kind, style=marked, **box)
-        text = tag("text", _label(node), x=f"{side(name, 0):.0f}", y=f"{y[name]:.0f}")
-        size = " × ".join(map(str, node.shape))
-        shapes.append(
-            tag("g", tag("title", f"{name}: {node.kind}{', ' + size if size else ''}"), outline, text)
-        )
+        shapes.append(_node(node, side(name, -1), y[name], width[name], shade, marks))
     across, down = int(left[-1] - GAP + PAD), int(max(y.values()) + HEIGHT / 2 + PAD)
     style = f"width:{across}px;min-width:{0.72 * across:.0f}px"
     return tag(
@@ -77,6 +81,38 @@ def graph_svg(nodes: Sequence[Node], shade: str) -> Markup:
         cls="graph",
         role="img",
         aria_label="Graph",
+    )
+
+
+def _node(node: Node, x: float, y: float, width: float, shade: str, marks: Marks) -> Markup:
+    style, stripes = "", EMPTY
+    if node.is_link:
+        style = f"stroke:{shade};stroke-width:3;fill:{shade};fill-opacity:.2;"
+    elif shades := marks.shades.get(node.name, ())[:MOST_STRIPES]:
+        stops = (
+            tag("stop", offset=f"{(k + end) / len(shades):.3f}", stop_color=each)
+            for k, each in enumerate(shades)
+            for end in (0, 1)
+        )
+        stripes = tag("linearGradient", *stops, id=(key := f"parts-{x:.0f}-{y:.0f}"))
+        style = f"fill:url(#{key});fill-opacity:.35;"
+    if any(node.name in edge for edge in marks.path):
+        style += f"stroke:{TIE};stroke-width:3"
+    outline = tag(
+        "rect",
+        x=f"{x:.0f}",
+        y=f"{y - HEIGHT / 2:.0f}",
+        width=f"{width:.0f}",
+        height=HEIGHT,
+        rx=0 if node.kind == "observed" else HEIGHT // 2,
+        cls=node.kind,
+        style=style or None,
+        data_action=marks.actions.get(node.name),
+    )
+    text = tag("text", _label(node), x=f"{x + width / 2:.0f}", y=f"{y:.0f}", pointer_events="none")
+    size = " × ".join(map(str, node.shape))
+    return tag(
+        "g", tag("title", f"{node.name}: {node.kind}{', ' + size if size else ''}"), stripes, outline, text
     )
 
 

@@ -16,10 +16,11 @@ from meldapp.ui.priors_tab import PriorsTab
 from meldapp.ui.runs_tab import RunsTab
 from meldapp.ui.sensitivity_tab import SensitivityTab
 from meldapp.ui.sidebar import Sidebar
+from meldapp.ui.split_tab import SplitTab
 from meldapp.ui.state import Schedule, State
 from meldapp.ui.submodels_tab import SubmodelsTab
 
-TABS = (SubmodelsTab, PriorsTab, RunsTab, CompareTab, SensitivityTab)
+TABS = (SubmodelsTab, PriorsTab, RunsTab, CompareTab, SensitivityTab, SplitTab)
 SHARED_THEME = {
     "typography": {"button": {"textTransform": "none", "fontSize": "15px"}},
     "shape": {"borderRadius": 6},

@@ -1,0 +1,67 @@
+"""What the Split tab asks of a worker. Arguments and results are plain data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from meldapp.bugs.links import Suggestion
+from meldapp.bugs.ties import Tied
+from meldapp.errors import MeldError
+from meldapp.melding.context import digest
+from meldapp.study.description import Description, describe
+from meldapp.study.spec import Study
+from meldapp.study.split import Split, Splitter
+
+_last: dict[str, Any] = {}  # one joint model, since it may have a million rows
+
+
+@dataclass(frozen=True)
+class Choice:
+    link: tuple[str, ...] = ()
+    batches: int = 1
+    prior: str = "auto"
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A joint model, and what came of one choice of link."""
+
+    choice: Choice
+    description: Description | None = None  # None if the model cannot be read
+    suggestions: tuple[Suggestion, ...] = ()
+    split: Split | None = None
+    problem: str = ""
+    path: tuple[str, ...] = ()  # the elements that tie the parts
+    causes: tuple[str, ...] = ()  # the unknowns that would block that path
+
+
+def joint_fingerprint(study: Study) -> str:
+    paths = study.joint.paths if study.joint else ()
+    settings = study.joint, study.controls, study.title, study.labels
+    return digest(*settings, *(study.files.get(path) for path in paths))
+
+
+def attempt(study: Study, choice: Choice | None, report: Callable[[str, float], None]) -> Attempt:
+    """With no choice yet, it starts from the study's own link."""
+    splitter, description = _read(study)
+    suggestions = tuple(splitter.suggestions)
+    if choice is None:
+        own = (each.batches for each in suggestions if set(each.link) == set(study.link))
+        choice = Choice(study.link, next(own, 1))
+    found = Attempt(choice, description, suggestions)
+    if not choice.link:
+        return found
+    try:
+        return replace(found, split=splitter.split(choice.link, choice.batches, choice.prior))
+    except Tied as tied:
+        return replace(found, problem=str(tied), path=tied.path, causes=tied.causes)
+    except MeldError as error:
+        return replace(found, problem=str(error))
+
+
+def _read(study: Study) -> tuple[Splitter, Description]:
+    if (key := joint_fingerprint(study)) not in _last:
+        _last.clear()
+        splitter = Splitter(study)
+        _last[key] = splitter, describe(replace(splitter.study, link=()), splitter.entry, splitter.source)
+    return _last[key]

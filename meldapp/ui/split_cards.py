@@ -1,0 +1,85 @@
+"""The Split tab's markup: suggested links, the joint model's graph, and what came of a link."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+from markupsafe import Markup
+
+from meldapp.plots import markup
+from meldapp.plots.graph import Marks, graph_svg
+from meldapp.plots.markup import EMPTY, button, notice, tag
+from meldapp.plots.palette import MELDED, colour
+from meldapp.runs.split_jobs import Attempt, Choice
+from meldapp.study.spec import Study
+from meldapp.ui.split_state import array_of
+
+SHOWN_SUGGESTIONS, SHOWN_PARTS, SHOWN_CHARACTERS = 6, 12, 20_000
+KEY = (
+    "Click a node to put it in the link, or to take it out. Boxes are observed and dashes are deterministic."
+)
+
+
+def suggestions(attempt: Attempt, choice: Choice) -> Markup:
+    if not attempt.suggestions:
+        return tag("p", "No small link splits this model. Check that its data are given.", cls="muted")
+    chips = (
+        button(
+            f"{', '.join(each.link)} · {each.outcome}",
+            f"suggest {number}",
+            "chip primary" if set(each.link) == set(choice.link) else "chip",
+        )
+        for number, each in enumerate(attempt.suggestions[:SHOWN_SUGGESTIONS])
+    )
+    return tag("div", tag("span", "Suggested links", cls="muted"), *chips, cls="row", style="gap:6px 8px")
+
+
+def graph(attempt: Attempt, choice: Choice, name: str) -> Markup:
+    """While a newer choice is being checked, only its link is marked."""
+    assert attempt.description
+    link, current = set(map(array_of, choice.link)), attempt.choice == choice
+    nodes = [replace(node, is_link=node.name in link) for node in attempt.description.graph]
+    parts = attempt.split.arrays if attempt.split and current else ()
+    marks = Marks(
+        shades={node.name: [colour(m) for m, own in enumerate(parts) if node.name in own] for node in nodes},
+        path=list(pairwise(map(array_of, attempt.path))) if current else (),
+        actions={name: f"toggle {name}" for name in attempt.description.candidates},
+    )
+    head = tag("div", tag("h3", name), tag("span", KEY, cls="muted grow"), cls="row")
+    picture = tag(
+        "div", graph_svg(nodes, MELDED, marks), cls="scroll", style="display:grid;justify-items:safe center"
+    )
+    return tag("div", head, picture, cls="card stack")
+
+
+def verdict(attempt: Attempt) -> Markup:
+    if attempt.problem:
+        mends = (button(f"Add {name}", f"toggle {name}", "primary") for name in attempt.causes)
+        return notice("rough" if attempt.path else "doubtful", attempt.problem, *mends)
+    if not attempt.split:
+        return notice("info", "Choose the link: take a suggestion, click nodes on the graph, or type them.")
+    count = len(attempt.split.study.entries)
+    headline = tag("strong", f"{count} parts, independent given the link. ")
+    action = button("Open them as a study", "open", "primary")
+    return notice("good", headline, " ".join([attempt.split.sharing, *attempt.split.notes]), action)
+
+
+def parts(study: Study) -> Markup:
+    cards = [_part(study, m) for m in range(min(len(study.entries), SHOWN_PARTS))]
+    more = len(study.entries) - len(cards)
+    grid = "display:grid;gap:10px;grid-template-columns:repeat(auto-fit,minmax(420px,1fr));align-items:start"
+    rest = tag("p", f"And {more} more, which the study lists.", cls="muted") if more else EMPTY
+    return tag("div", *cards, rest, style=grid)
+
+
+def _part(study: Study, m: int) -> Markup:
+    entry = study.entries[m]
+    shares = markup.join([" It shares ", tag("code", ", ".join(entry.shares)), "."]) if entry.shares else ""
+    text = study.files[entry.model].decode()[:SHOWN_CHARACTERS]
+    return tag(
+        "div",
+        tag("h3", entry.name),
+        tag("p", entry.description, shares, cls="muted"),
+        tag("details", tag("summary", entry.model), tag("pre", text), data_key=f"part {m}"),
+        cls="card submodel",
+        style=f"border-left-color:{colour(m)};min-width:0",
+    )
