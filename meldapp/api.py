@@ -23,6 +23,7 @@ from meldapp.runs.cache import DiskStore
 from meldapp.runs.export import to_arviz
 from meldapp.study import storage, toml
 from meldapp.study.build import build
+from meldapp.study.description import describe
 from meldapp.study.sources import read_source
 from meldapp.study.spec import Entry, Study
 from meldapp.study.split_files import split as split
@@ -87,6 +88,7 @@ class Result:
     _melding: Melding = field(repr=False)
     _run: Run = field(repr=False)
     _settings: Mapping[str, int] = field(repr=False)
+    _options: Mapping[str, object] = field(repr=False)  # the others that it takes to repeat the run
 
     @property
     def melded(self) -> Fit:
@@ -130,6 +132,16 @@ class Result:
             run, fits[each.weights[0]] = self._reweighted(run, each, top_up=True)
         return fits
 
+    def save(self, folder: FilePath, parameters: Sequence[str] | None = None) -> Path:
+        """Writes a report, plots, tables, draws and the study to a new folder. Gives the report's path."""
+        from meldapp.plots import report, takeaway  # slow to import
+
+        study, options = self._study, {**self._settings, **self._options}
+        found = [describe(study, entry, read_source(study, entry)) for entry in study.entries]
+        return report.save(
+            takeaway.Takeaway(study, self._run, options, found, parameters or ()), Path(folder)
+        )
+
     def _reweighted(self, run: Run, pool: Pool, *, top_up: bool) -> tuple[Run, Fit]:
         if top_up and Fit(run.under(pool)).verdict.more_draws_help and pool != run.pool:
             run = run.topped_up([self._melding.top_up(pool, **self._settings)])
@@ -166,7 +178,7 @@ def meld(
         seed=seed,
         first=None if first is None else study.names.index(first),
     )
-    return Result(study, melding, run, {"ess": ess, "seed": seed})
+    return Result(study, melding, run, {"ess": ess, "seed": seed}, {"first": first})
 
 
 @single_threaded

@@ -38,13 +38,14 @@ def serve(
     port: int = 5006,
     address: Annotated[str, Option(help="0.0.0.0 lets other machines in.")] = "127.0.0.1",
     allow_websocket_origin: Annotated[list[str] | None, Option(help="A host:port that visitors use.")] = None,
+    warm: Annotated[bool, Option(help="Fit the examples while idle, so that first runs are quick.")] = True,
     allow_python: AllowPython = False,
 ) -> None:
     """Start the app."""
     opened = meldapp.load_study(study, allow_python=allow_python)
     from meldapp.ui.server import serve as start
 
-    start(opened, study, address, port, allow_websocket_origin or [])
+    start(opened, study, address, port, allow_websocket_origin or [], warm=warm)
 
 
 @app.command()
@@ -63,13 +64,19 @@ def run(
     bandwidth: Annotated[float | None, Option(help="A factor on the t kernel's bandwidth.")] = None,
     parameter: Parameters = None,
     csv: Csv = False,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Save a report, plots, tables and draws in this new folder.")
+    ] = None,
     allow_python: AllowPython = False,
 ) -> None:
     """Meld a study, and compare the result with each submodel alone and the normal approximation."""
     from meldapp import terminal
+    from meldapp.runs.export import check_folder
 
     if normal not in (None, "poe", "dictatorial"):
         raise MeldError(f"--normal is '{normal}'. Choose poe or dictatorial.")
+    if out:
+        check_folder(out)
     opened = meldapp.load_study(study, allow_python=allow_python)
     with terminal.progress() as progress:
         result = meldapp.meld(
@@ -92,6 +99,8 @@ def run(
     except MeldError as error:
         notes.append(f"No normal approximation: {error}")
     terminal.print_results(fits, parameter, notes, csv=csv)
+    if out:
+        terminal.print_notes([f"Saved {result.save(out, parameter)}, with the plots, tables and draws."])
 
 
 @app.command()

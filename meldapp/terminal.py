@@ -13,10 +13,10 @@ from rich.text import Text
 from meldapp.api import Fit, Progress
 from meldapp.melding.result import select
 from meldapp.plots.numbers import formatted
+from meldapp.runs.export import to_csv
 from meldapp.study.spec import Study
 
 CSV_COLUMNS = ["result", "parameter", "mean", "sd", "q2.5", "median", "q97.5", "ess", "r_hat"]
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @contextmanager
@@ -79,12 +79,8 @@ def print_sweep(
 
 def print_table(table: pd.DataFrame, *, csv: bool) -> None:
     if csv:
-        # A spreadsheet would run a name that starts like a formula.
-        safe = table.map(
-            lambda cell: f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell
-        )
         with suppress(BrokenPipeError):
-            safe.to_csv(sys.stdout, index=False, float_format="%.10g", lineterminator="\n")
+            sys.stdout.write(to_csv(table))
         return
     shown = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for column in table:

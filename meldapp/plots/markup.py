@@ -18,8 +18,15 @@ HEADINGS = {
     "r_hat": "R-hat",
     "mcse": "MC error",
     "count": "Values",
+    "distinct_stage_one_draws": "Distinct stage-one draws",
+    "share_of_error": "Share of error",
 }
 DASHES = {"solid": "", "dashed": "6 4", "dotted": "2 3", "dotdash": "2 3 6 3"}
+GLOSSARY = (
+    "ESS is the number of independent draws that the result is worth, with every stage counted. R-hat "
+    "compares the chains, and should be near 1. MC error is that of the mean, from sampling and from "
+    "estimated marginals."
+)
 EMPTY = Markup("")
 
 

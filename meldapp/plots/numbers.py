@@ -5,6 +5,9 @@ import math
 import pandas as pd
 
 IN_PARAMETER_UNITS = ("mean", "sd", "q2.5", "median", "q97.5")
+PATTERNS = {"r_hat": ".3f", "mcse": ".2g", "share_of_error": ".0%"} | dict.fromkeys(
+    ("ess", "count", "draws", "distinct_stage_one_draws"), ",.0f"
+)
 
 
 def number(value: float, spread: float = math.nan, digits: int = 3) -> str:
@@ -23,8 +26,7 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
             return value
         if column in IN_PARAMETER_UNITS:
             return number(value, row["sd"])
-        patterns = {"ess": ",.0f", "count": ",.0f", "r_hat": ".3f", "mcse": ".2g"}
-        return "–" if math.isnan(value) else format(value, patterns.get(column, "g"))
+        return "–" if math.isnan(value) else format(value, PATTERNS.get(column, "g"))
 
     return pd.DataFrame(
         [[cell(column, row) for column in table] for _, row in table.iterrows()], columns=table.columns

@@ -9,23 +9,15 @@ from meldapp.melding.lattice import smoothed_histogram, window_of
 from meldapp.melding.posterior import Posterior
 from meldapp.plots.chart import NOTHING, Chart, Layer, Range, contours, segments, under
 from meldapp.plots.palette import MELDED, NEUTRAL
+from meldapp.plots.series import Series
 
 LIVE = "Melded, at the sliders"
 DENSITY_HEIGHT = 4  # in rows of intervals
 
 
-@dataclass(frozen=True, eq=False)
-class Series:
-    label: str
-    posterior: Posterior
-    colour: str
-    trusted: bool
-    dash: str = "solid"
-    has_curve: bool = True
-
-    @property
-    def caption(self) -> str:
-        return self.label + ("" if self.trusted else " (unreliable)")
+def views_of(names: Sequence) -> list[list]:
+    """Each one alone, and then the pair if there are two."""
+    return [[name] for name in names] + ([list(names)] if len(names) == 2 else [])
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +34,7 @@ class Frame:
         for name in names:
             ranges = [p.quantiles(name, (0.002, 0.998)) for p in melded]
             core = np.clip([np.min(ranges), np.max(ranges)], -1e100, 1e100)
-            rest = [
-                s.posterior.quantiles(name, (0.02, 0.98))
-                for s in others
-                if name in s.posterior.sample.columns
-            ]
+            rest = [s.posterior.quantiles(name, (0.02, 0.98)) for s in others if s.has(name)]
             near = [r for r in rest if np.ptp(r) < 4 * np.ptp(core)]  # a vague one would flatten the others
             windows.append(window_of(np.array([[np.min([core, *near]), np.max([core, *near])]])))
         frame = cls(tuple(names), np.array(windows), 1.0)
@@ -69,7 +57,13 @@ class Frame:
 
 
 def posterior_chart(
-    frame: Frame, series: Sequence[Series], live: dict[str, Layer], labels: Sequence[str], *, intervals: bool
+    frame: Frame,
+    series: Sequence[Series],
+    live: dict[str, Layer],
+    labels: Sequence[str],
+    *,
+    intervals: bool,
+    live_label: str = LIVE,
 ) -> Chart:
     """`live` are the layers of the posterior at the sliders. Its interval has the first row."""
     layers = {}
@@ -78,13 +72,13 @@ def posterior_chart(
             layers[f"curve {k}"] = Layer("line", *frame.outline(each.posterior), each.colour, 2, 1, each.dash)
     if len(frame.names) == 2:
         return Chart(layers | live, frame.range(0), frame.range(1), labels[0], labels[1])
-    rows = [each for each in series if frame.names[0] in each.posterior.sample.columns] if intervals else []
+    rows = [each for each in series if each.has(frame.names[0])] if intervals else []
     for row, each in enumerate(rows, start=1):
         shade = each.colour if each.trusted else NEUTRAL
         layers |= _interval(f"row {row}", each.posterior, frame.names[0], row, shade, 3)
         layers[f"label {row}"] = _label(frame, each.posterior, each.caption, row, shade)
     if intervals:
-        layers["label"] = _label(frame, rows[0].posterior if rows else None, LIVE, 0, MELDED)
+        layers["label"] = _label(frame, rows[0].posterior if rows else None, live_label, 0, MELDED)
     bottom = _level(len(rows) + 0.4) if intervals else _level(0.4)
     return Chart(layers | live, frame.range(0), (float(bottom), 1), labels[0])
 

@@ -44,6 +44,19 @@ def pool_layers(view: PriorView, components: Sequence[int], pool: Pool | None) -
     return layers | {"pool": Layer("line", x, y, MELDED, 4)}
 
 
+def prior_legend(view: PriorView) -> list[tuple[str, str, str]]:
+    return [(_legend_label(view, m), colour(m), "solid") for m in range(len(view.names))]
+
+
+def _legend_label(view: PriorView, m: int) -> str:
+    if not view.proper[m]:
+        return f"{view.names[m]} (no density to draw)"
+    share = share_in_view(view, m)
+    return view.names[m] + (
+        "" if share > 0.5 else f" ({share:.0%} in view)" if share > 0.01 else " (under 1% in view)"
+    )
+
+
 def share_in_view(view: PriorView, submodel: int) -> float:
     lattice = view.lattice
     inside = ((lattice.points >= lattice.windows[:, 0]) & (lattice.points <= lattice.windows[:, 1])).all(1)

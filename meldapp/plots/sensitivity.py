@@ -11,8 +11,7 @@ from meldapp.melding.result import Run
 from meldapp.melding.sensitivity import ROBUST, Conclusion, Ranking, tipping_sentence
 from meldapp.plots.markup import bar, button, legend, named, notice, rows_table, tag
 from meldapp.plots.numbers import number
-from meldapp.plots.palette import NEUTRAL
-from meldapp.plots.sweeps import PATHS
+from meldapp.plots.sweeps import PATHS, legend_of
 
 LISTED = 10
 
@@ -26,11 +25,10 @@ def headline(ranking: Ranking, label: Label) -> Markup:
 
 
 def sweep_key(paths: Mapping[str, pd.DataFrame]) -> Markup:
-    entries = [*(PATHS[key] for key in paths), ("Dictatorial and PoE", NEUTRAL, "solid")]
     hint = "Median and 95% interval. Whiskers are two Monte Carlo errors."
     if not all(table["trusted"].all() for table in paths.values()):
         hint += " Where a line turns grey, move the slider there and top up."
-    return tag("div", legend(entries), tag("span", hint, cls="muted"), cls="row")
+    return tag("div", legend(legend_of(paths)), tag("span", hint, cls="muted"), cls="row")
 
 
 def tipping(paths: Mapping[str, pd.DataFrame], conclusion: Conclusion, label: str, submodel: str) -> Markup:
@@ -43,12 +41,17 @@ def tipping(paths: Mapping[str, pd.DataFrame], conclusion: Conclusion, label: st
     return tag("div", tag("h3", f"{heading}, by the weight of {submodel}"), tag("ul", *lines))
 
 
-def ranking_table(ranking: Ranking, label: Label) -> Markup:
-    """A click on a name asks for that parameter."""
+def ranking_table(ranking: Ranking, label: Label, *, live: bool = True) -> Markup:
+    """If `live`, a click on a name asks for that parameter."""
     top = ranking.shifts.head(LISTED)
     longest = max(top["mean"].max(), 1)
     rows = [
-        (button(label(name), f"parameter {name}", "plain"), bar(mean / longest), f"{mean:.2f}", f"{end:.2f}")
+        (
+            button(label(name), f"parameter {name}", "plain") if live else label(name),
+            bar(mean / longest),
+            f"{mean:.2f}",
+            f"{end:.2f}",
+        )
         for name, mean, end in top.itertuples()
     ]
     caption = tag("p", "The range over all pools, in posterior SDs.", cls="muted")
@@ -78,7 +81,7 @@ def estimators(results: Mapping[str, Posterior], name: str) -> Markup:
     ]
     worst = max(map(abs, shifts))
     text = (
-        f"{'Yes' if worst >= ROBUST else 'Hardly'}: at the sliders, the mean moves by up to {worst:.2f} SD."
+        f"{'Yes' if worst >= ROBUST else 'Hardly'}: under this pool, the mean moves by up to {worst:.2f} SD."
     )
     table = rows_table(["Estimator", "2.5%", "Median", "97.5%", "Shift"], rows)
     return tag("div", heading, tag("p", text, cls="muted"), table)

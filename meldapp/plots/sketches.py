@@ -44,8 +44,10 @@ def quantile_fit_svg(fit: QuantileFit, shade: str) -> Markup:
     )
 
 
-def triangle_svg(table: pd.DataFrame, names: Sequence[str], current: Pool | None) -> Markup:
-    """The median at each triple of weights. A click sets the sliders."""
+def triangle_svg(
+    table: pd.DataFrame, names: Sequence[str], current: Pool | None, *, live: bool = True
+) -> Markup:
+    """The median at each triple of weights. If `live`, a click sets the sliders."""
     sure = table[table["trusted"]]["median"]
     low, spread = sure.min(), np.ptp(sure) if len(sure) else np.nan
     shapes = []
@@ -54,10 +56,9 @@ def triangle_svg(table: pd.DataFrame, names: Sequence[str], current: Pool | None
         strength = 0.12 + 0.88 * (median - low) / (spread or 1) if trusted else 0.25
         weights = ",".join(f"{w:g}" for w in pool.weights)
         tip = f"Weights {weights}: " + (f"median {number(median, spread)}" if trusted else "needs a top-up")
+        action = f"weights {weights}" if live else None
         fill = {"fill": MELDED if trusted else NEUTRAL, "fill_opacity": f"{strength:.2f}"}
-        shapes.append(
-            tag("circle", tag("title", tip), cx=x, cy=y, r=14.5, data_action=f"weights {weights}", **fill)
-        )
+        shapes.append(tag("circle", tag("title", tip), cx=x, cy=y, r=14.5, data_action=action, **fill))
     if current and abs(sum(current.weights) - 1) < 1e-6:
         x, y = np.array(current.weights) @ CORNERS
         shapes.append(tag("circle", cx=x, cy=y, r=16, cls="cursor"))
@@ -67,4 +68,6 @@ def triangle_svg(table: pd.DataFrame, names: Sequence[str], current: Pool | None
     scale = (
         f"From pale to dark, the median runs from {number(low, spread)} to {number(low + spread, spread)}."
     )
-    return tag("div", picture, tag("p", scale, " Click a point to move the sliders there.", cls="muted"))
+    return tag(
+        "div", picture, tag("p", scale, " Click a point to move the sliders there." * live, cls="muted")
+    )

@@ -49,6 +49,10 @@ def sweep_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel
     return Chart(layers, X_RANGE, (low - margin, high + margin), f"Weight of {submodel}", label, _ticks())
 
 
+def legend_of(paths: Mapping[str, pd.DataFrame]) -> list[tuple[str, str, str]]:
+    return [*(PATHS[key] for key in paths), ("Dictatorial and PoE", NEUTRAL, "solid")]
+
+
 def cursor_layers(posterior: Posterior | None, weight: float, name: str) -> dict[str, Layer]:
     """Where the sliders stand."""
     y = posterior.quantiles(name) if posterior else NOTHING

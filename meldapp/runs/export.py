@@ -1,21 +1,82 @@
-"""Weighted draws → ArviZ."""
+"""Results for other programs: weighted draws for ArviZ, and tables for spreadsheets."""
 
+import tempfile
 import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from meldapp.errors import MeldError
 from meldapp.formats import split_element
 from meldapp.melding.chains import CHAINS
 from meldapp.melding.context import stream
 from meldapp.melding.moments import resampled
 from meldapp.melding.posterior import Posterior
 
+FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """A spreadsheet would run text that starts like a formula, so that gets a ' in front."""
+
+    def safe(cell: object) -> object:
+        if not isinstance(cell, str):
+            return cell
+        cell = " ".join(cell.splitlines())  # or what follows a line break could start a row
+        return f"'{cell}" if cell.lstrip().startswith(FORMULA_STARTS) else cell
+
+    return table.map(safe).to_csv(index=False, float_format="%.10g", lineterminator="\n")
+
 
 def to_arviz(posterior: Posterior) -> Any:
     """InferenceData under ArviZ 0.x, and a DataTree under 1.x."""
+    import xarray
+
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         import arviz
+
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(posterior=_dataset(posterior))
+    return xarray.DataTree.from_dict({"posterior": _dataset(posterior)})
+
+
+def to_netcdf(posterior: Posterior, attributes: Mapping[str, str]) -> bytes:
+    """What `arviz.from_netcdf` reads. The server calls this, so it does without importing ArviZ."""
+    dataset = _dataset(posterior).assign_attrs({k: v.replace("\0", " ") for k, v in attributes.items()})
+    with tempfile.TemporaryDirectory() as folder:
+        dataset.to_netcdf(path := Path(folder) / "draws.nc", group="posterior", engine="h5netcdf")
+        return path.read_bytes()
+
+
+def check_folder(folder: Path) -> None:
+    """Files of two runs must not mix, and nothing of the user's is overwritten."""
+    try:
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise MeldError(f"{folder} is there already. Name a new or an empty folder.")
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+
+
+def write_folder(folder: Path, files: Mapping[str, Callable[[], bytes]]) -> None:
+    check_folder(folder)
+    contents = {folder / path: make() for path, make in files.items()}
+    try:
+        for path, content in contents.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+
+
+def _unwritable(folder: Path, error: OSError) -> MeldError:
+    return MeldError(f"{folder}: the results cannot be saved ({error.strerror}). Name another folder.")
+
+
+def _dataset(posterior: Posterior) -> Any:
+    import xarray
 
     sample = posterior.sample
     rows, chains = np.arange(len(sample)), max(sample.stages[0].table.chains, 1)
@@ -30,18 +91,19 @@ def to_arviz(posterior: Posterior) -> Any:
     for name in posterior.names:
         element, bracket, owner = name.partition(" (")
         base, index = split_element(element)
-        arrays.setdefault(base + bracket + owner, {})[index] = sample.values(name)[rows].reshape(chains, -1)
+        # A slash would start a group in netCDF.
+        variable = (base + bracket + owner).replace("/", "∕").replace("\0", " ")
+        variable += "_" * (variable in ("chain", "draw"))
+        arrays.setdefault(variable, {})[index] = sample.values(name)[rows].reshape(chains, -1)
 
-    variables: dict[str, Any] = {}
-    coords: dict[str, list[int]] = {}
-    dims = {}
-    for base, elements in arrays.items():
+    variables = {}
+    coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(len(rows) // chains)}
+    for variable, elements in arrays.items():
         axes = [sorted(set(axis)) for axis in zip(*elements, strict=False)]
-        variables[base] = np.full((chains, len(rows) // chains, *map(len, axes)), np.nan)
+        values = np.full((chains, len(rows) // chains, *map(len, axes)), np.nan)
         for index, draws in elements.items():
-            variables[base][:, :, *(axis.index(i) for axis, i in zip(axes, index, strict=False))] = draws
-        dims[base] = [f"{base}_dim_{k}" for k in range(len(axes))]
-        coords |= zip(dims[base], axes, strict=True)
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(posterior=variables, coords=coords, dims=dims)
-    return arviz.from_dict({"posterior": variables}, coords=coords, dims=dims)
+            values[:, :, *(axis.index(i) for axis, i in zip(axes, index, strict=False))] = draws
+        dims = [f"{variable}_dim_{k}" for k in range(len(axes))]
+        variables[variable] = ("chain", "draw", *dims), values
+        coords |= zip(dims, axes, strict=True)
+    return xarray.Dataset(variables, coords)

@@ -3,13 +3,13 @@
 import pandas as pd
 
 from meldapp.melding import conflict
-from meldapp.melding.verdict import judge
 from meldapp.plots import markup
 from meldapp.plots.markup import notice, tag
-from meldapp.plots.palette import MELDED, NEUTRAL
-from meldapp.plots.posteriors import LIVE, Series
+from meldapp.plots.palette import MELDED
+from meldapp.plots.posteriors import LIVE
+from meldapp.plots.series import Series, absences, compared
 from meldapp.ui.html import Html
-from meldapp.ui.live import LivePosteriors, alone_series
+from meldapp.ui.live import LivePosteriors
 from meldapp.ui.picker import PairPicker
 from meldapp.ui.state import State
 from meldapp.ui.story import simulated_tag
@@ -57,16 +57,8 @@ class CompareTab(Tab):
         notes = [
             notice("rough", text) for text in [conflict.warning(run.priors.names, run.conflicts)] if text
         ]
-        notes += [
-            notice("doubtful", f"{s.label}: {judge(s.posterior, s.posterior.scalars).sentence}")
-            for s in series
-            if not s.trusted
-        ]
-        notes += [
-            tag("p", f"No normal approximation for {a.stands_for}. {a.problem}", cls="muted")
-            for a in run.normal.values()
-            if a.problem
-        ]
+        notes += [notice("doubtful", f"{s.label}: {s.verdict.sentence}") for s in series if not s.trusted]
+        notes += [tag("p", text, cls="muted") for text in absences(run)]
         self._notes.show(
             tag("div", *notes, *(tag("p", note, cls="muted") for note in (KEY, *run.notes)), cls="stack")
         )
@@ -94,13 +86,5 @@ class CompareTab(Tab):
         state, run = self.state, self.state.run
         same = [r for r in state.records if r.study.fingerprint == state.shown.study.fingerprint]
         pooled = {r.pool.describe(run.priors.names): r.run.posterior for r in same if r.run and not r.tops_up}
-        series = [
-            Series(label, p, MELDED, judge(p, p.scalars).trusted, has_curve=False)
-            for label, p in pooled.items()
-        ]
-        series += alone_series(run)
-        for approximation, dash in zip(run.normal.values(), ("dashed", "dotted"), strict=True):
-            if found := approximation.posterior:
-                label = f"Normal, for {approximation.stands_for}"
-                series.append(Series(label, found, NEUTRAL, judge(found, found.scalars).trusted, dash))
-        return series
+        runs = [Series("melded", label, p, MELDED, has_curve=False) for label, p in pooled.items()]
+        return [*runs, *compared(run)[1:]]

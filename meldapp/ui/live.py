@@ -4,24 +4,11 @@ from collections.abc import Sequence
 
 from meldapp.melding import sensitivity
 from meldapp.melding.pooling import slider_range
-from meldapp.melding.result import Run
-from meldapp.melding.verdict import judge, lacks_cover
-from meldapp.plots.palette import colour
-from meldapp.plots.posteriors import Frame, Series, live_layers, posterior_chart
+from meldapp.melding.verdict import lacks_cover
+from meldapp.plots.posteriors import Frame, live_layers, posterior_chart, views_of
+from meldapp.plots.series import Series
 from meldapp.ui.plot import PlotRow
 from meldapp.ui.state import State
-
-
-def views_of(names: Sequence) -> list[list]:
-    """Each one alone, and then the pair."""
-    return [[name] for name in names] + ([list(names)] if len(names) == 2 else [])
-
-
-def alone_series(run: Run) -> list[Series]:
-    pairs = enumerate(zip(run.priors.names, run.alone, strict=True))
-    return [
-        Series(f"{name} alone", own, colour(m), judge(own, own.scalars).trusted) for m, (name, own) in pairs
-    ]
 
 
 class LivePosteriors(PlotRow):

@@ -10,10 +10,12 @@ from meldapp.melding.priors import PriorView
 from meldapp.plots import markup
 from meldapp.plots.chart import Chart
 from meldapp.plots.markup import join, notice, tag
-from meldapp.plots.palette import MELDED, NEUTRAL, colour
-from meldapp.plots.priors import OTHER_RULES, pool_layers, prior_chart, share_in_view
+from meldapp.plots.palette import MELDED, NEUTRAL
+from meldapp.plots.posteriors import views_of
+from meldapp.plots.priors import OTHER_RULES, pool_layers, prior_chart, prior_legend
+from meldapp.plots.series import alone
 from meldapp.ui.html import Html
-from meldapp.ui.live import LivePosteriors, alone_series, views_of
+from meldapp.ui.live import LivePosteriors
 from meldapp.ui.picker import PairPicker
 from meldapp.ui.plot import PlotRow
 from meldapp.ui.state import State
@@ -64,13 +66,11 @@ class PriorsTab(Tab):
             self._priors.show(
                 self._steadied(charts), HEIGHT if state.run and not state.stale else HEIGHT_ALONE
             )
-            self._legend = [(_legend_label(view, m), colour(m), "solid") for m in range(len(view.names))]
+            self._legend = prior_legend(view)
         else:
             self._priors.show([])
         fresh = state.run and not state.stale
-        self._posteriors.draw(
-            names if fresh else [], alone_series(state.run) if fresh else [], intervals=False
-        )
+        self._posteriors.draw(names if fresh else [], alone(state.run) if fresh else [], intervals=False)
         self._notes.show(_overlap(view) if view else "")
 
     def follow(self) -> None:
@@ -128,15 +128,6 @@ class PriorsTab(Tab):
 
 def _spanning(a: tuple[float, float], b: tuple[float, float]) -> tuple[float, float]:
     return min(a[0], b[0]), max(a[1], b[1])
-
-
-def _legend_label(view: PriorView, m: int) -> str:
-    if not view.proper[m]:
-        return f"{view.names[m]} (no density to draw)"
-    share = share_in_view(view, m)
-    return view.names[m] + (
-        "" if share > 0.5 else f" ({share:.0%} in view)" if share > 0.01 else " (under 1% in view)"
-    )
 
 
 def _overlap(view: PriorView) -> Markup:

@@ -13,10 +13,10 @@ from meldapp.melding.pooling import Pool
 from meldapp.melding.sensitivity import Conclusion
 from meldapp.plots import markup, sweeps
 from meldapp.plots import sensitivity as words
+from meldapp.plots.findings import Findings, Question, answer
 from meldapp.plots.markup import notice, tag
 from meldapp.plots.sketches import triangle_svg
 from meldapp.runs.workers import explained
-from meldapp.ui.findings import Findings, Question, answer
 from meldapp.ui.html import Html
 from meldapp.ui.picker import labelled, set_options
 from meldapp.ui.plot import PlotRow

@@ -1,4 +1,4 @@
-"""The Sensitivity tab's numbers. They take a second or so, and are worked out off the server's thread."""
+"""The numbers of a sensitivity analysis. They take a second or so, too long for the server's own thread."""
 
 from dataclasses import dataclass
 

@@ -1,0 +1,191 @@
+"""One run as one HTML file, which has no script and needs no network."""
+
+from base64 import b64encode
+from collections.abc import Callable
+from functools import partial
+from hashlib import sha256
+from pathlib import Path
+
+from markupsafe import Markup
+
+from meldapp.bundled import ASSETS
+from meldapp.formats import decode
+from meldapp.plots import markup, tables
+from meldapp.plots import sensitivity as words
+from meldapp.plots.graph import graph_svg
+from meldapp.plots.labels import label, symbol
+from meldapp.plots.markup import EMPTY, join, named, notice, tag
+from meldapp.plots.palette import colour
+from meldapp.plots.series import absences
+from meldapp.plots.sketches import quantile_fit_svg, triangle_svg
+from meldapp.plots.takeaway import STUDY_FILE, Takeaway
+from meldapp.runs.export import write_folder
+
+FILE = "report.html"
+EMBEDDED_BYTES = 10 * 2**20
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+HEAD = Markup(
+    '<!DOCTYPE html>\n<html lang="en"><meta charset="utf-8">'
+    '<meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy" content="{}">'
+).format(POLICY)
+
+
+def everything(takeaway: Takeaway) -> dict[str, Callable[[], bytes]]:
+    return {FILE: partial(report, takeaway), **takeaway.files}
+
+
+def save(takeaway: Takeaway, folder: Path) -> Path:
+    write_folder(folder, everything(takeaway))
+    return folder / FILE
+
+
+def report(takeaway: Takeaway) -> bytes:
+    sections = {
+        "Models": _models,
+        "Pooling": _pooling,
+        "Comparison": _comparison,
+        "Sensitivity": _sensitivity,
+        "Diagnostics": _diagnostics,
+        "Reproduce": _reproduction,
+    }
+    study, run = takeaway.study, takeaway.run
+    ranking = takeaway.findings[takeaway.plotted[0]].ranking
+    header = tag(
+        "header",
+        tag("p", "Markov melding · ", run.pool.describe(study.names), cls="muted"),
+        tag("h1", study.title),
+        tag("p", f"{study.description} {study.credit}"),
+        notice("rough", "These results come from simulated data.") if study.simulated else "",
+        markup.verdict_notice(takeaway.series[0].verdict),
+        words.headline(ranking, partial(symbol, study)),
+        *(notice("rough", warning) for warning in run.warnings),
+        tag("nav", *(tag("a", title, href=f"#{title.lower()}") for title in sections), cls="row"),
+        cls="stack",
+    )
+    parts = [
+        tag("section", tag("h2", title), *make(takeaway), id=title.lower(), cls="stack")
+        for title, make in sections.items()
+    ]
+    styles = Markup(
+        "".join((ASSETS / name).read_text(encoding="utf-8") for name in ("page.css", "report.css"))
+    )
+    body = tag("body", header, *parts, cls="markup")
+    return join([HEAD, tag("title", study.title), tag("style", styles), body, Markup("</html>\n")]).encode()
+
+
+def _models(takeaway: Takeaway) -> list[Markup]:
+    study, cards = takeaway.study, []
+    for m, (entry, found) in enumerate(zip(study.entries, takeaway.descriptions, strict=True)):
+        parts = [tag("h3", named(entry.name, m)), tag("p", entry.description) if entry.description else EMPTY]
+        if prior := found.fit.text if found.fit else "; ".join(entry.prior):
+            parts.append(tag("p", "Fitted prior: " if found.fit else "Prior: ", tag("code", prior)))
+        own = join(["The link here is ", tag("code", ", ".join(found.link)), ". "]) if found.link else ""
+        parts.append(tag("p", own, f"Its prior marginal is {takeaway.run.priors.methods[m]}."))
+        values = [f"{name} = {value}"[:200] for name, value in entry.values.items()]
+        parts += [tag("p", line, cls="muted") for line in (*found.read, *values)]
+        if found.graph or found.fit:
+            picture = (
+                quantile_fit_svg(found.fit, colour(m)) if found.fit else graph_svg(found.graph, colour(m))
+            )
+            parts.append(tag("div", picture, cls="scroll"))
+        if entry.model:
+            parts.append(tag("pre", decode(*study.file(entry.model)).strip()))
+        elif entry.numpyro and isinstance(entry.numpyro, str):
+            path = entry.numpyro.rpartition(":")[0]
+            parts.append(tag("pre", decode(path, study.python[path]).strip()))
+        cards.append(tag("div", *parts, cls="card submodel stack", style=f"border-left-color:{colour(m)}"))
+    settings = [f"{control.label or control.name}: {control.value:g}." for control in study.controls]
+    link = "; ".join(label(study, name) for name in takeaway.run.priors.link)
+    return [tag("p", " ".join([f"The link: {link}.", *settings])), *cards]
+
+
+def _pooling(takeaway: Takeaway) -> list[Markup]:
+    run = takeaway.run
+    key = [tag("span", named(f"{m + 1} {name}", m)) for m, name in enumerate(run.priors.names)]
+    return [tag("div", markup.formula(run.pool), *key, cls="row"), _figures(takeaway, "prior")]
+
+
+def _comparison(takeaway: Takeaway) -> list[Markup]:
+    table = tables.comparison(takeaway.series, takeaway.listed)
+    table["result"] = table["result"].where(table.pop("reliable"), table["result"] + " (unreliable)")
+    names = table["parameter"]
+    table["parameter"] = names.map(partial(label, takeaway.study)).where(~names.duplicated(), "")
+    notes = ["Bars are medians and 95% intervals, and contours hold 50% and 95%.", *absences(takeaway.run)]
+    return [_figures(takeaway, "posterior"), *_notes(*notes), markup.table(table, text_columns=2)]
+
+
+def _sensitivity(takeaway: Takeaway) -> list[Markup]:
+    study, name = takeaway.study, takeaway.plotted[0]
+    found, parts = takeaway.findings[name], [_figures(takeaway, "sensitivity", "tipping")]
+    parts += _notes("Whiskers are two Monte Carlo errors. A line is grey where the draws do not reach.")
+    if question := takeaway.question:
+        about, who = question.conclusion.parameter, study.names[question.submodel]
+        parts.append(
+            words.tipping(takeaway.findings[about].paths, question.conclusion, symbol(study, about), who)
+        )
+    if found.triangle is not None:
+        heading = f"{symbol(study, name)} by all three weights, under {found.question.triangle_rule} pooling"
+        parts += [
+            tag("h3", heading),
+            triangle_svg(found.triangle, study.names, takeaway.run.pool, live=False),
+        ]
+    checks = tag(
+        "div", words.conflicts(takeaway.run), words.estimators(takeaway.by_estimator, name), cls="stack"
+    )
+    ranking = words.ranking_table(found.ranking, partial(label, study), live=False)
+    return [*parts, tag("div", ranking, checks, cls="columns")]
+
+
+def _diagnostics(takeaway: Takeaway) -> list[Markup]:
+    verdicts = [
+        notice(each.verdict.level, tag("strong", each.label, ". "), each.verdict.sentence)
+        for each in takeaway.series
+    ]
+    stages = markup.table(tables.stages(takeaway.series[0].posterior), text_columns=2)
+    return [tag("p", takeaway.run.reason), stages, *verdicts, *_notes(markup.GLOSSARY, *takeaway.run.notes)]
+
+
+def _reproduction(takeaway: Takeaway) -> list[Markup]:
+    study = takeaway.study
+    if takeaway.command:
+        content, file = takeaway.files[STUDY_FILE](), tag("code", STUDY_FILE)
+        if len(content) <= EMBEDDED_BYTES:
+            file = tag("a", STUDY_FILE, href=_address("application/zip", content), download=STUDY_FILE)
+        parts = [tag("p", "Save ", file, ", which holds the models and the data, and run:")]
+        parts.append(tag("pre", takeaway.command))
+    else:
+        given = ", ".join(f"{key}={value!r}" for key, value in takeaway.options.items())
+        parts = [
+            tag("p", "This study was made in Python. Meld it there again, with ", tag("code", given), ".")
+        ]
+    if len(takeaway.run.draws) > 1:
+        parts += _notes(
+            "The Sensitivity section also uses draws that were topped up, which this does not repeat."
+        )
+    hashes = [(path, tag("code", sha256(content).hexdigest())) for path, content in study.files.items()]
+    return [
+        *parts,
+        markup.rows_table(["File", "SHA-256"], hashes, 2) if hashes else EMPTY,
+        *_notes(takeaway.versions),
+    ]
+
+
+def _figures(takeaway: Takeaway, *topics: str) -> Markup:
+    """As images, so that the ids within one SVG cannot meet those of another."""
+    figures = [
+        Markup('<img src="{}" alt="{}">').format(
+            _address("image/svg+xml", plot.picture().render("svg")), plot.title
+        )
+        for plot in takeaway.plots.values()
+        if plot.topic in topics
+    ]
+    return tag("div", *figures, cls="figures")
+
+
+def _notes(*notes: str) -> list[Markup]:
+    return [tag("p", note, cls="muted") for note in notes]
+
+
+def _address(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{b64encode(content).decode()}"

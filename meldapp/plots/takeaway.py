@@ -1,0 +1,234 @@
+"""All that a user can take away from one run, as named files that are made when asked for."""
+
+import re
+import shlex
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from importlib.metadata import version
+
+import pandas as pd
+
+from meldapp.melding import sensitivity
+from meldapp.melding.pooling import RULES
+from meldapp.melding.posterior import Posterior
+from meldapp.melding.result import Run, select
+from meldapp.melding.sensitivity import Conclusion
+from meldapp.plots import sweeps, tables
+from meldapp.plots.findings import Findings, Question, answer
+from meldapp.plots.labels import label, symbol
+from meldapp.plots.palette import MELDED, NEUTRAL
+from meldapp.plots.picture import Picture
+from meldapp.plots.posteriors import Frame, live_layers, posterior_chart, views_of
+from meldapp.plots.priors import OTHER_RULES, prior_chart, prior_legend
+from meldapp.plots.series import Series, compared
+from meldapp.runs.export import to_csv, to_netcdf
+from meldapp.study import storage
+from meldapp.study.description import Description
+from meldapp.study.spec import Study
+
+PLOTTED = 6  # components of the link, unless parameters are chosen
+STUDY_FILE = "study.zip"
+PACKAGES = ("meldapp", "numpy", "scipy", "jax", "blackjax", "arviz-stats")
+
+
+@dataclass(frozen=True, eq=False)
+class Plot:
+    topic: str  # prior, posterior, sensitivity or tipping
+    names: Sequence[str]
+    title: str
+    picture: Callable[[], Picture]
+
+
+@dataclass(frozen=True, eq=False)
+class Takeaway:
+    study: Study
+    run: Run
+    options: Mapping[str, object]  # of `meldapp run`, but for the pool
+    descriptions: Sequence[Description]
+    chosen: Sequence[str] = ()  # parameters
+    question: Question | None = None  # as asked in the Sensitivity tab
+
+    @cached_property
+    def series(self) -> list[Series]:
+        """Without top-ups, which the command would not repeat."""
+        return compared(replace(self.run, draws=self.run.draws[:1]))
+
+    @cached_property
+    def plotted(self) -> list[str]:
+        names = self.run.posterior.names
+        return select(names, self.chosen) if self.chosen else list(self.run.priors.link[:PLOTTED])
+
+    @cached_property
+    def listed(self) -> list[str]:
+        return list(dict.fromkeys([*self.run.posterior.scalars, *self.plotted]))
+
+    @cached_property
+    def has_study(self) -> bool:
+        """A NumPyro function that was passed in Python has no file."""
+        return not any(callable(entry.numpyro) for entry in self.study.entries)
+
+    @cached_property
+    def command(self) -> str:
+        if not self.has_study:
+            return ""
+        pool = self.run.pool
+        weights = None if pool.rule == "poe" else ",".join(map(_exact, pool.weights))
+        words = ["meldapp", "run", STUDY_FILE]
+        options = {
+            "pool": pool.rule,
+            "weights": weights,
+            **self.options,
+            "allow_python": bool(self.study.python),
+        }
+        for key, value in [*options.items(), *(("parameter", name) for name in self.chosen)]:
+            if value is not None and value is not False:
+                words += [f"--{key.replace('_', '-')}", *([] if value is True else [str(value)])]
+        return shlex.join(words)
+
+    @cached_property
+    def versions(self) -> str:
+        return ", ".join(f"{package} {version(package)}" for package in PACKAGES)
+
+    @cached_property
+    def findings(self) -> dict[str, Findings]:
+        pool, found, earlier = self.run.pool, {}, None
+        proportions = pool.with_weight(0, 0).weights
+        unlocked = pool.rule == "log" and abs(sum(pool.weights) - 1) > 1e-9
+        rule = "linear" if pool.rule == "linear" else "log"
+        question = self.question or Question(
+            self.run, Conclusion("", ">", 0, "<", 0), 0, proportions, unlocked, rule
+        )
+        for name in dict.fromkeys([*self.plotted, *([question.conclusion.parameter] * bool(self.question))]):
+            asked = replace(question, conclusion=replace(question.conclusion, parameter=name))
+            found[name] = earlier = answer(asked, earlier)
+        return found
+
+    @cached_property
+    def plots(self) -> dict[str, Plot]:
+        shared = [name for name in self.plotted if name in self.run.priors.link]
+        wanted: list[tuple[str, Sequence[str], str, Callable[..., Picture]]] = [
+            *(("prior", view, "Pooled prior of {}", self._prior) for view in views_of(shared)),
+            *(("posterior", view, "Posterior of {}", self._posterior) for view in views_of(self.plotted)),
+            *(("sensitivity", [name], "{} against the weight", self._sweep) for name in self.plotted),
+        ]
+        if self.question:
+            wanted.append(
+                ("tipping", [self.question.conclusion.parameter], "Tipping point of {}", self._tipping)
+            )
+        plots = []
+        for topic, names, title, make in wanted:
+            subject = " and ".join(symbol(self.study, name) for name in names)
+            plots.append(Plot(topic, names, title.format(subject), partial(make, *names)))
+        return dict(zip(_stems(" ".join([p.topic, *p.names]) for p in plots), plots, strict=True))
+
+    @cached_property
+    def tables(self) -> dict[str, tuple[str, Callable[[], pd.DataFrame]]]:
+        found = {
+            "comparison": ("Comparison", lambda: tables.comparison(self.series, self.listed)),
+            "stages": ("Diagnostics by stage", lambda: tables.stages(self.series[0].posterior)),
+            "sensitivity": ("Quantiles under each pool", lambda: tables.sweeps(self.findings)),
+            "ranking": (
+                "What the pooling moves",
+                lambda: tables.shifts(self.findings[self.plotted[0]].ranking),
+            ),
+            "conflict": ("Conflict between submodels", lambda: tables.conflicts(self.run)),
+        }
+        if len(self.by_estimator) > 1:
+            make = partial(tables.estimators, self.by_estimator, self.listed)
+            found["estimators"] = "Under other estimates of the marginals", make
+        return found
+
+    @cached_property
+    def by_estimator(self) -> dict[str, Posterior]:
+        own = replace(self.run, draws=self.run.draws[:1])
+        return {f"{self.study.estimator} (used)": own.posterior, **sensitivity.by_estimator(own, own.pool)}
+
+    @cached_property
+    def draws(self) -> dict[str, Series]:
+        return dict(zip(_stems(each.label for each in self.series), self.series, strict=True))
+
+    @cached_property
+    def files(self) -> dict[str, Callable[[], bytes]]:
+        """Path → what makes it. `report.everything` adds the report."""
+        files: dict[str, Callable[[], bytes]] = {STUDY_FILE: self._study} if self.has_study else {}
+        for stem, plot in self.plots.items():
+            files |= {f"plots/{stem}.{kind}": partial(_drawn, plot, kind) for kind in ("svg", "png")}
+        files |= {f"tables/{stem}.csv": partial(_saved, make) for stem, (_, make) in self.tables.items()}
+        return files | {f"draws/{stem}.nc": partial(self._netcdf, each) for stem, each in self.draws.items()}
+
+    def _study(self) -> bytes:
+        return storage.to_zip(replace(self.study, rule=self.run.pool.rule, weights=self.run.pool.weights))
+
+    def _netcdf(self, series: Series) -> bytes:
+        facts = {
+            "study": self.study.title,
+            "data": "simulated" if self.study.simulated else self.study.credit,
+            "result": series.label,
+            "verdict": series.verdict.sentence,
+            "command": self.command,
+            "versions": self.versions,
+        }
+        return to_netcdf(series.posterior, {key: text for key, text in facts.items() if text})
+
+    def _prior(self, *names: str) -> Picture:
+        view, pool = self.run.priors, self.run.pool
+        labels = [label(self.study, name) for name in view.link]
+        chart = prior_chart(view, [view.link.index(name) for name in names], pool, labels)
+        others = [
+            (RULES[r], NEUTRAL, d) for r, d in OTHER_RULES.items() if r != pool.rule and len(names) == 1
+        ]
+        legend = [*prior_legend(view), (f"Pooled: {pool.describe(view.names)}", MELDED, "solid"), *others]
+        return Picture(chart, legend, height=2.4 + 1.1 * len(names))
+
+    def _posterior(self, *names: str) -> Picture:
+        melded, *others = self.series
+        others = [each for each in others if all(map(each.has, names))]
+        frame = Frame.around(names, [melded.posterior], others)
+        live = live_layers(frame, melded.posterior, trusted=melded.trusted)
+        labels = [label(self.study, name) for name in names]
+        chart = posterior_chart(frame, others, live, labels, intervals=True, live_label=melded.caption)
+        legend = [(melded.caption, MELDED if melded.trusted else NEUTRAL, "solid")]
+        legend += [(each.caption, each.colour, each.dash) for each in others]
+        height = 4.6 if len(names) == 2 else 0.44 * (len(others) + 7)
+        return Picture(chart, legend, self._note(self.run.pool.describe(self.study.names)), height)
+
+    def _sweep(self, name: str) -> Picture:
+        found = self.findings[name]
+        who = self.study.names[found.question.submodel]
+        chart = sweeps.sweep_chart(found.paths, found.marks, who, label(self.study, name))
+        return Picture(chart, sweeps.legend_of(found.paths), self._note("Median and 95% interval"))
+
+    def _tipping(self, name: str) -> Picture:
+        found = self.findings[name]
+        who, conclusion = self.study.names[found.question.submodel], found.question.conclusion
+        chart = sweeps.tipping_chart(found.paths, found.marks, who, conclusion.probability)
+        event = f"P({symbol(self.study, name)} {conclusion.side} {conclusion.threshold:g})"
+        return Picture(replace(chart, y_label=event), sweeps.legend_of(found.paths), self._note())
+
+    def _note(self, *notes: str) -> str:
+        return " · ".join([*notes, *["Simulated data"] * self.study.simulated])
+
+
+def _drawn(plot: Plot, kind: str) -> bytes:
+    return plot.picture().render(kind)
+
+
+def _saved(make: Callable[[], pd.DataFrame]) -> bytes:
+    return to_csv(make()).encode("utf-8-sig")  # without the mark, Excel misreads φ
+
+
+def _exact(weight: float) -> str:
+    return repr(weight).removesuffix(".0")
+
+
+def _stems(titles: Iterable[str]) -> list[str]:
+    """File names that any system takes, and that differ even where case does not count."""
+    stems: list[str] = []
+    for title in titles:
+        stem = first = re.sub(r"[\W_]+", "-", title.casefold())[:60].strip("-")
+        number = 1
+        while stem in stems:
+            stem = f"{first}-{(number := number + 1)}"
+        stems.append(stem)
+    return stems
