@@ -72,7 +72,7 @@ def graph_svg(nodes: Sequence[Node], shade: str, marks: Marks | None = None) -> 
     for name, node in by_name.items():
         shapes.append(_node(node, side(name, -1), y[name], width[name], shade, marks))
     across, down = int(left[-1] - GAP + PAD), int(max(y.values()) + HEIGHT / 2 + PAD)
-    style = f"width:{across}px;min-width:{0.72 * across:.0f}px"
+    style = f"width:calc({across} * var(--graph-unit, 1px));min-width:{0.72 * across:.0f}px"
     return tag(
         "svg",
         *shapes,

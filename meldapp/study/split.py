@@ -40,7 +40,7 @@ class Split:
     study: Study
     sharing: str  # how the prior was shared out, in words
     notes: tuple[str, ...]
-    arrays: tuple[frozenset[str], ...]  # for each part, the arrays with elements that are its own
+    arrays: tuple[frozenset[str], ...]  # for each part, the arrays that it defines, the link aside
 
 
 class Splitter:
@@ -130,8 +130,7 @@ class Splitter:
             files=files,
             python={},
         )
-        own = (part.vertices[part.vertices < self.model.size] for part in parts)
-        return Split(study, words, tuple(notes), tuple(frozenset(self._arrays(found)) for found in own))
+        return Split(study, words, tuple(notes), tuple(frozenset(self._arrays(own)) for own in contents))
 
     @cached_property
     def _joint(self) -> Joint:

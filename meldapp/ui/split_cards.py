@@ -12,11 +12,14 @@ from meldapp.plots.palette import MELDED, colour
 from meldapp.runs.split_jobs import Attempt, Choice
 from meldapp.study.spec import Study
 from meldapp.ui.split_state import array_of
+from meldapp.ui.story import simulated_tag
 
 SHOWN_SUGGESTIONS, SHOWN_PARTS, SHOWN_CHARACTERS = 6, 12, 20_000
+FEW_PARTS = 4  # their text is on show from the start
 KEY = (
     "Click a node to put it in the link, or to take it out. Boxes are observed and dashes are deterministic."
 )
+CENTRED = "display:grid;justify-items:safe center;--graph-unit:clamp(1px,.07vw,1.35px)"
 
 
 def suggestions(attempt: Attempt, choice: Choice) -> Markup:
@@ -33,7 +36,7 @@ def suggestions(attempt: Attempt, choice: Choice) -> Markup:
     return tag("div", tag("span", "Suggested links", cls="muted"), *chips, cls="row", style="gap:6px 8px")
 
 
-def graph(attempt: Attempt, choice: Choice, name: str) -> Markup:
+def graph(attempt: Attempt, choice: Choice, study: Study) -> Markup:
     """While a newer choice is being checked, only its link is marked."""
     assert attempt.description
     link, current = set(map(array_of, choice.link)), attempt.choice == choice
@@ -44,10 +47,9 @@ def graph(attempt: Attempt, choice: Choice, name: str) -> Markup:
         path=list(pairwise(map(array_of, attempt.path))) if current else (),
         actions={name: f"toggle {name}" for name in attempt.description.candidates},
     )
-    head = tag("div", tag("h3", name), tag("span", KEY, cls="muted grow"), cls="row")
-    picture = tag(
-        "div", graph_svg(nodes, MELDED, marks), cls="scroll", style="display:grid;justify-items:safe center"
-    )
+    title = tag("h3", study.joint.model if study.joint else "")
+    head = tag("div", title, simulated_tag(study), tag("span", KEY, cls="muted grow"), cls="row")
+    picture = tag("div", graph_svg(nodes, MELDED, marks), cls="scroll", style=CENTRED)
     return tag("div", head, picture, cls="card stack")
 
 
@@ -66,7 +68,8 @@ def verdict(attempt: Attempt) -> Markup:
 def parts(study: Study) -> Markup:
     cards = [_part(study, m) for m in range(min(len(study.entries), SHOWN_PARTS))]
     more = len(study.entries) - len(cards)
-    grid = "display:grid;gap:10px;grid-template-columns:repeat(auto-fit,minmax(420px,1fr));align-items:start"
+    columns = f"repeat(auto-fit,minmax({420 if len(cards) <= FEW_PARTS else 320}px,1fr))"
+    grid = f"display:grid;gap:10px;grid-template-columns:{columns};align-items:start"
     rest = tag("p", f"And {more} more, which the study lists.", cls="muted") if more else EMPTY
     return tag("div", *cards, rest, style=grid)
 
@@ -75,11 +78,12 @@ def _part(study: Study, m: int) -> Markup:
     entry = study.entries[m]
     shares = markup.join([" It shares ", tag("code", ", ".join(entry.shares)), "."]) if entry.shares else ""
     text = study.files[entry.model].decode()[:SHOWN_CHARACTERS]
+    opened = "" if len(study.entries) <= FEW_PARTS else None
     return tag(
         "div",
         tag("h3", entry.name),
         tag("p", entry.description, shares, cls="muted"),
-        tag("details", tag("summary", entry.model), tag("pre", text), data_key=f"part {m}"),
+        tag("details", tag("summary", entry.model), tag("pre", text), data_key=entry.name, open=opened),
         cls="card submodel",
         style=f"border-left-color:{colour(m)};min-width:0",
     )

@@ -21,6 +21,7 @@ from meldapp.ui.uploads import upload_button
 
 BUTTON: dict[str, Any] = {"margin": (0, 10, 0, 0)}
 FIELD: dict[str, Any] = {"size": "small", "margin": (6, 10, 0, 0)}
+LEVEL = {"height": "40px"}  # a small select is lower than a small text field
 PRIORS = {"Automatically": "auto", "By a product of experts": "poe", "To one dictator": "dictatorial"}
 ADVICE = (
     "A big model can be cut at a link, fitted in parts and melded back. "
@@ -48,7 +49,7 @@ class SplitTab(Tab):
         self._batches = pmui.IntInput(
             label="Batches", value=1, start=1, end=limits.SUBMODELS, width=140, **FIELD
         )
-        self._prior = pmui.Select(label="Share out its prior", options=PRIORS, width=230, **FIELD)
+        self._prior = pmui.Select(label="Share out its prior", options=PRIORS, width=230, sx=LEVEL, **FIELD)
         self._fields = pn.Row(self._link, self._batches, self._prior, sizing_mode="stretch_width", margin=0)
         for field in self._fields:
             field.param.watch(self._typed, "value")
@@ -112,6 +113,6 @@ class SplitTab(Tab):
                 advice = "These parts are now the study. Compare will set their result beside a joint fit."
                 status = notice("good", advice, button("Meld them back", "run", "primary"))
             notes = (notice("info", note) for note in attempt.description.notes)
-            graph = split_cards.graph(attempt, choice, splitting.study.joint.model)
+            graph = split_cards.graph(attempt, choice, splitting.study)
             parts = split_cards.parts(split.study) if split else ""
             self._body.show(tag("div", graph, status, parts, *notes, cls="stack"))
