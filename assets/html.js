@@ -32,7 +32,9 @@ export function render({model}) {
 
   root.addEventListener("click", (event) => {
     const action = event.target.closest("[data-action]")?.dataset.action
-    if (action) model.send_msg(action)
+    if (action && (!action.startsWith("delete ") || confirm("Your own work here will be lost. Go on?"))) {
+      model.send_msg(action)
+    }
   })
   update()
   return root

@@ -16,7 +16,7 @@ CACHE_BYTES = 2 * 2**30
 
 
 @cache
-def _code_version() -> str:
+def code_version() -> str:
     """Any change to the numerical code makes old entries unreachable."""
     package = Path(__file__).parent.parent
     files = sorted(path for part in ("bugs", "melding", "study") for path in (package / part).glob("*.*"))
@@ -49,7 +49,7 @@ class DiskStore:
             self._evict()
 
     def _path(self, key: str) -> Path:
-        return self.folder / f"{_code_version()}-{key}.npz"
+        return self.folder / f"{code_version()}-{key}.npz"
 
     def _evict(self) -> None:
         files = sorted(

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 from meldapp.errors import MeldError
 from meldapp.melding.context import Context
 from meldapp.melding.meld import Melding
-from meldapp.melding.pooling import Pool
 from meldapp.melding.priors import PriorView
 from meldapp.melding.result import Run
 from meldapp.melding.reweighting import MeldedDraws
-from meldapp.melding.verdict import judge
+from meldapp.runs import disk, saved
 from meldapp.runs.cache import DiskStore
+from meldapp.runs.saved import Settings
 from meldapp.study.build import build
 from meldapp.study.description import Description, describe
 from meldapp.study.sources import Source, read_source
@@ -52,23 +53,28 @@ def preview(study: Study, report: Report) -> Preview:
         return Preview(descriptions, None, str(error))
 
 
-def meld(study: Study, pool: Pool, ess: int, seed: int, first: int | None, report: Report) -> Run:
-    melding = _melding(study, report)
-    run = melding.run(pool, ess=ess, seed=seed, first=first)
-    run = replace(run, draws=(melding.with_other_estimators(run.draws[0]),))
+def perform(study: Study, settings: Settings, folder: Path, report: Report) -> Run | MeldedDraws:
+    """A run or a top-up. It counts as done only once it is saved."""
+    disk.check_room(0)
+    result = sample(study, settings, report)
     report("Checking the chains", 0)
-    # R-hat is slow and cached, so the server should receive it ready.
-    for posterior in (run.posterior, *run.alone, *(a.posterior for a in run.normal.values() if a.posterior)):
-        judge(posterior, posterior.scalars)
-    return run
+    saved.diagnose(result, settings.pool)
+    report("Saving", 0)
+    saved.save(folder, study, settings, result)
+    return result
 
 
-def top_up(study: Study, pool: Pool, ess: int, seed: int, report: Report) -> MeldedDraws:
-    melding = _melding(study, report)
-    draws = melding.with_other_estimators(melding.top_up(pool, ess=ess, seed=seed))
-    if posterior := draws.under(pool):
-        judge(posterior, posterior.scalars)
-    return draws
+def sample(study: Study, settings: Settings, report: Report) -> Run | MeldedDraws:
+    melding, pool, ess, seed = _melding(study, report), settings.pool, settings.ess, settings.seed
+    if settings.top_up:
+        return melding.with_other_estimators(melding.top_up(pool, ess=ess, seed=seed))
+    run = melding.run(pool, ess=ess, seed=seed, **settings.options)
+    return replace(run, draws=(melding.with_other_estimators(run.draws[0]),))
+
+
+def warm(study: Study, report: Report) -> None:
+    """Leaves the stage-one chains and compiled programs of the default run in the cache."""
+    _melding(study, report).run(study.pool())
 
 
 def remembered(memory: dict[str, Any], key: str, make: Callable[[], Value]) -> Value:

@@ -1,22 +1,21 @@
-"""Jobs in spawned worker processes, so that the server stays live and a cancel can really stop one."""
+"""A fair, bounded queue of jobs for worker processes, so that the server stays live and a cancel is real."""
 
-import multiprocessing
-import os
-import queue
-import signal
+import math
 import threading
 import time
-import traceback
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from meldapp.errors import MeldError
+from meldapp.runs.process import Worker, explained
+
+__all__ = ["Job", "Workers", "explained"]
 
 Status = Literal["queued", "running", "done", "failed", "cancelled"]
+Outcome = tuple[Status, str]
 POLL_SECONDS = 0.1
-REPORT_SECONDS = 0.2
+MEMORY_SECONDS = 1.0
+STOPPED = "The worker process stopped, perhaps for lack of memory. Run again, or ask for a lower ESS."
 
 
 @dataclass(eq=False)
@@ -26,20 +25,25 @@ class Job:
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     notify: Callable[["Job"], None] = lambda job: None
+    owner: str = ""  # owners take turns
+    key: str = ""  # jobs with the same key are done once
+    background: bool = False  # it runs only while nothing else needs the worker
     status: Status = "queued"
+    position: int = 0  # in the queue, from 1
     steps: dict[str, float] = field(default_factory=dict)  # each step's progress; the current one is last
     result: Any = None
     problem: str = ""
     seconds: float = 0.0
-    cancelling: bool = False
+    workers: "Workers | None" = None
 
     @property
     def active(self) -> bool:
         return self.status in ("queued", "running")
 
     def cancel(self) -> None:
-        self.cancelling = True
-        if self.status == "queued":
+        if self.workers:
+            self.workers.withdraw(self)
+        elif self.active:
             self.finish("cancelled")
 
     def finish(self, status: Status, problem: str = "") -> None:
@@ -47,104 +51,161 @@ class Job:
         self.notify(self)
 
 
-class Workers:
-    """A queue served by `count` processes, which stay alive between jobs to keep what they compiled."""
+@dataclass(eq=False)
+class _Work:
+    jobs: list[Job]  # all that wait for its result
+    turn: float
+    running: bool = False
+    cancelled: bool = False
 
-    def __init__(self, count: int, *, time_limit: float = float("inf"), niceness: int = 0) -> None:
-        self._queue: queue.Queue[Job] = queue.Queue()
-        self._time_limit, self._niceness = time_limit, niceness
+
+class Workers:
+    """`count` processes, which stay alive between jobs to keep what they compiled."""
+
+    def __init__(
+        self,
+        count: int,
+        *,
+        time_limit: float = math.inf,
+        memory_limit: float = math.inf,
+        niceness: int = 0,
+        capacity: float = math.inf,
+        each: float = math.inf,
+    ) -> None:
+        """The queue takes `capacity` different jobs, and `each` from one owner."""
+        self._time_limit, self._memory_limit, self._niceness = time_limit, memory_limit, niceness
+        self._count, self._capacity, self._each = count, capacity, each
+        self._work: list[_Work] = []  # by turn, then by arrival
+        self._turn = 0.0
+        self._changed = threading.Condition()
         for _ in range(count):
             threading.Thread(target=self._supervise, daemon=True).start()
 
     def submit(self, job: Job) -> Job:
-        self._queue.put(job)
+        """An owner's second job goes behind everyone's first, and so on."""
+        with self._changed:
+            asked = [work for work in self._work if work.turn < math.inf and not work.cancelled]
+            own = [work.turn for work in asked if any(other.owner == job.owner for other in work.jobs)]
+            same = next((work for work in asked if job.key and work.jobs[0].key == job.key), None)
+            job.workers, turn = self, max([self._turn, *(turn + 1 for turn in own)])
+            if len(own) >= self._each:
+                job.finish("failed", f"You have {len(own)} runs under way. Wait for one, or cancel one.")
+            elif same:
+                job.status, job.steps = same.jobs[0].status, same.jobs[0].steps
+                same.jobs.append(job)
+                same.turn = min(same.turn, turn)
+            elif len(asked) >= self._capacity:
+                job.finish(
+                    "failed", f"The queue is full, with {len(asked)} runs. Try again in a few minutes."
+                )
+            else:
+                self._work.append(_Work([job], math.inf if job.background else turn))
+            self._reorder()
         return job
 
-    def _supervise(self) -> None:
-        context = multiprocessing.get_context("spawn")  # a forked JAX deadlocks
-        while True:
-            ours, theirs = context.Pipe()
-            process = context.Process(target=_serve, args=(theirs, self._niceness), daemon=True)
-            process.start()
-            theirs.close()
-            outcome: tuple[Status, str] | None = None
-            while outcome is None:
-                job = self._queue.get()
-                if not process.is_alive():  # it died while idle, which is no fault of this job
-                    self._queue.put(job)
-                    break
-                outcome = self._attend(job, ours)
-            process.kill()
-            process.join()
-            ours.close()
-            if outcome:
-                job.finish(*outcome)
+    def withdraw(self, job: Job) -> None:
+        """The work itself stops once nobody waits for it."""
+        with self._changed:
+            if not (work := next((work for work in self._work if job in work.jobs), None)):
+                return
+            if len(work.jobs) > 1:
+                work.jobs.remove(job)
+                job.finish("cancelled")
+            elif work.running:
+                work.cancelled = True
+            else:
+                self._finish(work, ("cancelled", ""))
 
-    def _attend(self, job: Job, pipe: Any) -> tuple[Status, str] | None:
-        """Sees one job through. Returns how it ended only if the worker must be killed first."""
-        arguments = job.arguments
-        if job.cancelling:
-            return None
-        job.status, start = "running", time.monotonic()
-        job.notify(job)
-        try:
-            pipe.send((job.function, arguments))
-            while not job.cancelling:
-                job.seconds = time.monotonic() - start
-                if job.seconds > self._time_limit:
-                    return (
-                        "failed",
-                        f"This took over {self._time_limit:g} seconds. Try a smaller model or file.",
-                    )
-                if not pipe.poll(POLL_SECONDS):
-                    continue
-                kind, content = pipe.recv()
-                if kind != "progress":
-                    job.result = content if kind == "done" else None
-                    job.finish(kind, "" if kind == "done" else content)
-                    return None
-                step, fraction = content
-                job.steps = {**{name: 1.0 for name in job.steps if name != step}, step: fraction}
+    def _reorder(self) -> None:
+        self._work.sort(key=lambda work: work.turn)
+        for position, work in enumerate((work for work in self._work if not work.running), start=1):
+            for job in work.jobs:
+                if job.position != position:
+                    job.position = position
+                    job.notify(job)
+        self._changed.notify_all()
+
+    def _update(self, work: _Work, **changes: Any) -> None:
+        with self._changed:
+            for job in work.jobs:
+                vars(job).update(changes)
                 job.notify(job)
-        except (EOFError, OSError):
-            return (
-                "failed",
-                "The worker process stopped, perhaps for lack of memory. Run again, or ask for a lower ESS.",
-            )
-        return "cancelled", ""
 
+    def _finish(self, work: _Work, outcome: Outcome, result: Any = None) -> None:
+        with self._changed:
+            self._work.remove(work)
+            for job in work.jobs:
+                job.result = result
+                job.finish(*outcome)
+            self._reorder()
 
-def _serve(pipe: Any, niceness: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the server's to handle
-    if hasattr(os, "nice"):
-        os.nice(niceness)
-    import meldapp.runs.jobs  # noqa: F401  (loaded while idle, so that the first job starts at once)
+    def _take(self) -> _Work:
+        with self._changed:
+            while not (work := next((work for work in self._work if not work.running), None)):
+                self._changed.wait()
+            work.running = True
+            self._turn = work.turn if work.turn < math.inf else self._turn
+            self._update(work, status="running", position=0)
+            self._reorder()
+            return work
 
-    last = ("", 0.0)
+    def _gives_way(self, work: _Work) -> bool:
+        with self._changed:
+            wanted = sum(other.turn < math.inf or other.running for other in self._work)
+            if yields := work.turn == math.inf and wanted > self._count and not work.cancelled:
+                work.running = False
+                self._update(work, status="queued")
+            return yields
 
-    def report(step: str, fraction: float) -> None:
-        nonlocal last
-        if step != last[0] or time.monotonic() - last[1] > REPORT_SECONDS:
-            last = step, time.monotonic()
-            pipe.send(("progress", (step, fraction)))
-
-    with suppress(EOFError, BrokenPipeError):  # the server has gone
+    def _supervise(self) -> None:
+        worker = Worker(self._niceness)
         while True:
-            function, arguments = pipe.recv()
-            last = ("", 0.0)
-            try:
-                pipe.send(("done", function(*arguments, report)))
-            except BrokenPipeError:
-                raise
-            except Exception as error:
-                pipe.send(("failed", explained(error)))
+            worker = self._serve(self._take(), worker)
 
+    def _serve(self, work: _Work, worker: Worker) -> Worker:
+        """Returns the worker for the next job, which is a new one if this job had to be stopped."""
+        if not worker.alive:  # it died while idle, which is no fault of this job
+            worker.kill()
+            worker = Worker(self._niceness)
+        try:
+            outcome = self._attend(work, worker)
+        except (EOFError, OSError):
+            outcome = "failed", STOPPED
+        except Exception as error:
+            outcome = "failed", explained(error)
+        if outcome is None:
+            return worker
+        worker.kill()
+        if outcome[0] != "queued":
+            self._finish(work, outcome)
+        return Worker(self._niceness)
 
-def explained(error: Exception) -> str:
-    if isinstance(error, MeldError):
-        return str(error)
-    traceback.print_exception(error)
-    cause = f"{type(error).__name__}: {error}"[:300]
-    return (
-        f"meldapp itself failed ({cause}). The server's log has the details; please report it with the study."
-    )
+    def _attend(self, work: _Work, worker: Worker) -> Outcome | None:
+        """Sees the work through. Returns how it ended only if the worker must be killed first."""
+        with self._changed:
+            message = work.jobs[0].function, work.jobs[0].arguments
+        start = weighed = time.monotonic()
+        worker.pipe.send(message)
+        while not work.cancelled:
+            if (seconds := time.monotonic() - start) > self._time_limit:
+                return "failed", f"This took over {self._time_limit:g} seconds. Try a smaller model or ESS."
+            if time.monotonic() - weighed > MEMORY_SECONDS:
+                weighed, limit = time.monotonic(), f"{self._memory_limit / 2**30:.3g} GB"
+                if worker.memory() > self._memory_limit:
+                    return "failed", f"This needed over {limit} of memory. Try a smaller model or ESS."
+            if self._gives_way(work):
+                return "queued", ""
+            if not worker.pipe.poll(POLL_SECONDS):
+                if not worker.alive:  # its children may hold the pipe open
+                    return "failed", STOPPED
+                continue
+            kind, content = worker.pipe.recv()
+            if kind == "progress":
+                step, fraction = content
+                earlier = {name: 1.0 for name in work.jobs[0].steps if name != step}
+                self._update(work, steps={**earlier, step: fraction}, seconds=seconds)
+                continue
+            self._update(work, seconds=time.monotonic() - start)
+            self._finish(work, *(((kind, ""), content) if kind == "done" else ((kind, content), None)))
+            return None
+        return "cancelled", ""

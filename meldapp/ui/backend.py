@@ -1,39 +1,63 @@
-"""What all sessions of a server share: the workers, and the previews that they have made."""
+"""What all sessions of a server share: the workers, the previews that they have made, and the desks."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import cache
+from weakref import WeakValueDictionary
 
+import psutil
 from threadpoolctl import threadpool_limits
 
 from meldapp.runs import jobs
+from meldapp.runs.desk import Desk
+from meldapp.runs.disk import setting
 from meldapp.runs.workers import Job, Workers
 from meldapp.study.spec import Study
 
 CORES_PER_RUN = 4  # one for each chain
 PREVIEW_SECONDS = 300
+RUN_MINUTES = 30
+QUEUE_LENGTH = 100
+RUNS_EACH = 3
 
 
 class Backend:
-    def __init__(self, quick: Workers, runs: Workers) -> None:
+    def __init__(self, quick: Workers, runs: Workers, files: Executor) -> None:
         """Previews have workers of their own, so that they never wait behind a run."""
-        self.quick, self.runs = quick, runs
+        self.quick, self.runs, self.files = quick, runs, files
         self._previews: dict[str, jobs.Preview] = {}
+        # A desk stays in memory while a page shows it, or one of its runs is under way.
+        self._desks: WeakValueDictionary[str, Desk] = WeakValueDictionary()
+
+    def desk(self, name: str, *, allow_python: bool = False) -> Desk:
+        desk = self._desks.get(name) or Desk(name, self.runs, self.files, allow_python=allow_python)
+        self._desks[name] = desk
+        return desk
 
     def known_preview(self, study: Study) -> jobs.Preview | None:
         return self._previews.get(study.fingerprint)
 
-    def preview(self, study: Study, notify: Callable[[Job], None] = lambda job: None) -> Job:
+    def preview(self, study: Study, notify: Callable[[Job], None] = lambda job: None, owner: str = "") -> Job:
         def keep(job: Job) -> None:
             if job.status == "done":
                 jobs.remembered(self._previews, study.fingerprint, lambda: job.result)
             notify(job)
 
-        return self.quick.submit(Job(jobs.preview, (study,), keep))
+        return self.quick.submit(Job(jobs.preview, (study,), keep, owner, study.fingerprint))
+
+    def warm(self, studies: Iterable[Study]) -> None:
+        for study in studies:
+            self.runs.submit(Job(jobs.warm, (study,), background=True))
 
 
 @cache
 def shared() -> Backend:
     threadpool_limits(limits=1, user_api="blas")  # the slider's sums are too small to share out
-    runs = Workers(max(1, (os.cpu_count() or 1) // CORES_PER_RUN), niceness=15)
-    return Backend(Workers(1, time_limit=PREVIEW_SECONDS), runs)
+    count = max(1, int(setting("WORKERS", (os.cpu_count() or 1) / CORES_PER_RUN)))
+    memory = 2**30 * setting("RUN_GB", psutil.virtual_memory().total / 2**31 / count)
+    seconds = 60 * setting("RUN_MINUTES", RUN_MINUTES)
+    runs = Workers(
+        count, time_limit=seconds, memory_limit=memory, niceness=15, capacity=QUEUE_LENGTH, each=RUNS_EACH
+    )
+    return Backend(Workers(1, time_limit=PREVIEW_SECONDS, memory_limit=memory), runs, ThreadPoolExecutor(1))

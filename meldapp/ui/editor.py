@@ -216,6 +216,7 @@ class Editor(Viewer):
             jobs.check,
             (study.with_entries([entry]), entry),
             lambda job: self.state.schedule(partial(done, job)),
+            owner=self.state.desk.name,
         )
         self._checking = self.state.backend.quick.submit(job)
 

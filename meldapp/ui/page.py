@@ -9,8 +9,9 @@ import panel_material_ui as pmui
 from panel.io.state import set_curdoc
 
 from meldapp.bundled import ASSETS
+from meldapp.melding.context import digest
 from meldapp.study.spec import Study
-from meldapp.ui import backend
+from meldapp.ui import address, backend
 from meldapp.ui.compare_tab import CompareTab
 from meldapp.ui.priors_tab import PriorsTab
 from meldapp.ui.runs_tab import RunsTab
@@ -19,6 +20,7 @@ from meldapp.ui.sidebar import Sidebar
 from meldapp.ui.split_tab import SplitTab
 from meldapp.ui.state import Schedule, State
 from meldapp.ui.submodels_tab import SubmodelsTab
+from meldapp.ui.window import Window, visitor_token
 
 TABS = (SubmodelsTab, PriorsTab, RunsTab, CompareTab, SensitivityTab, SplitTab)
 SHARED_THEME = {
@@ -34,12 +36,17 @@ THEME = {
 
 def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
     pn.extension("codeeditor", respect_explicit_sizing=True)
-    state = State(backend.shared(), _scheduler(pn.state.curdoc), key, study)
+    visitor = visitor_token(pn.state.cookies)
+    query = {name: values[0].decode(errors="replace") for name, values in pn.state.session_args.items()}
+    state = State(backend.shared(), _scheduler(pn.state.curdoc), key, study, digest(visitor))
+    address.follow(state, query)
     pn.state.on_session_destroyed(lambda _: state.close())
     views = [tab(state) for tab in TABS]
+    titles = [view.title.lower() for view in views]
+    window = Window(state, visitor, presenting="present" in query)
     tabs = pmui.Tabs(
         *((view.title, view) for view in views),
-        active=TABS.index(PriorsTab),
+        active=titles.index(query["tab"]) if query.get("tab") in titles else TABS.index(PriorsTab),
         sizing_mode="stretch_width",
         margin=0,
     )
@@ -47,6 +54,7 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
     def switch(*_: Any) -> None:
         for number, view in enumerate(views):
             view.set_on_show(number == tabs.active)
+        window.tab = titles[tabs.active]
 
     tabs.param.watch(switch, "active")
     switch()
@@ -57,7 +65,9 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
         favicon=logo,
         sidebar=[Sidebar(state)],
         sidebar_width=300,
+        header=[window],
         main=[tabs],
+        meta_viewport="width=device-width, initial-scale=1",
         theme_config=THEME,
         busy_indicator=None,
         sx={"& .header": {"backgroundColor": "#1f3a57"}},

@@ -1,15 +1,26 @@
 """`meldapp serve`: the same page at /, from an installed package."""
 
+import os
+import secrets
+
 import panel as pn
 
+from meldapp.bundled import example_names
 from meldapp.errors import MeldError
+from meldapp.study import storage
 from meldapp.study.spec import Study
 from meldapp.ui import backend
 from meldapp.ui.page import page
 
 
-def serve(study: Study, key: str, address: str, port: int, origins: list[str]) -> None:
+def serve(study: Study, key: str, address: str, port: int, origins: list[str], *, warm: bool = True) -> None:
+    """MELDAPP_PASSWORD turns on Panel's own login form."""
+    key = key if key in example_names() else "served"  # it shows in links, so it must not be a path
     backend.shared().preview(study)  # so that the first visitor finds it plotted
+    if warm:
+        backend.shared().warm([study, *(storage.example(name) for name in example_names() if name != key)])
+    password = os.environ.get("MELDAPP_PASSWORD")
+    login = {"basic_auth": password, "cookie_secret": secrets.token_hex()} if password else {}
     own = [f"{host}:{port}" for host in ("localhost", "127.0.0.1", address)]
     try:
         pn.serve(
@@ -19,6 +30,7 @@ def serve(study: Study, key: str, address: str, port: int, origins: list[str]) -
             websocket_origin=own + origins,
             title="meldapp",
             show=False,
+            **login,
         )
     except (OSError, OverflowError) as error:
         raise MeldError(

@@ -18,6 +18,7 @@ from meldapp.plots.markup import button, notice, tag
 from meldapp.plots.palette import MELDED, colour
 from meldapp.ui.html import Html
 from meldapp.ui.picker import set_options
+from meldapp.ui.runs_tab import waiting
 from meldapp.ui.state import State
 
 EXPLANATIONS = {
@@ -75,13 +76,13 @@ class Sidebar(Viewer):
         self._bind(self._rule, lambda rule: state.set_pool(rule=rule))
         self._bind(self._dictator, lambda m: state.set_pool(dictator=m))
         self._bind(self._unlock, lambda unlocked: state.set_pool(unlocked=unlocked))
-        self._bind(self._first, lambda m: state.param.update(first=None if m < 0 else m))
+        self._bind(self._first, lambda m: state.param.update(options={} if m < 0 else {"first": m}))
         self._bind(self._estimator, self._set_estimator)
         self._bind(ess, lambda value: state.param.update(ess=value or 0))
         self._bind(seed, lambda value: state.param.update(seed=value or 0))
         state.param.watch(self._show_study, ["study", "key"])
         state.param.watch(self._show_pool, ["rule", "weights", "dictator", "unlocked"])
-        state.param.watch(self._show_status, ["progress", "message", "preview", "pool", "loading"])
+        state.param.watch(self._show_status, ["progress", "shown", "message", "preview", "pool", "loading"])
         self._show_study()
 
     def __panel__(self) -> pn.Column:
@@ -125,7 +126,7 @@ class Sidebar(Viewer):
             self._study.param.update(options=studies, value=state.key)
             set_options(self._dictator, submodels or {"None": 0}, 0)
             set_options(self._first, {"Chosen by the run": -1, **submodels}, -1)
-            self._first.value = -1 if state.first is None else state.first
+            self._first.value = state.options.get("first", -1)
             estimators = {str(each): str(each) for each in (*OTHER_ESTIMATORS, study.estimator)}
             self._estimator.param.update(options=estimators, value=str(study.estimator))
         # A slider that is being dragged must not be replaced.
@@ -174,14 +175,16 @@ class Sidebar(Viewer):
         state, parts = self.state, []
         self._run.disabled = bool(state.obstacle) or not state.pool
         for record in state.active:
-            step, fraction = next(reversed(record.job.steps.items()), ("Waiting for a worker", 0))
+            step, fraction = next(reversed(record.job.steps.items()), (waiting(record.job), 0))
             head = tag(
                 "div",
                 tag("strong", record.title, style="flex:1"),
-                button("Cancel", f"cancel {state.records.index(record)}"),
+                button("Cancel", f"cancel {record.id}"),
                 cls="row",
             )
             parts += [head, markup.bar(fraction, MELDED), tag("p", step, cls="muted")]
+        if state.reading:
+            parts.append(tag("p", "Reading the saved run…", cls="muted"))
         if state.message:
             parts.append(notice("doubtful", state.message))
         elif state.obstacle and not state.loading:
@@ -189,8 +192,10 @@ class Sidebar(Viewer):
             parts.append(tag("p", f"Not ready to run. The {where} tab says why.", cls="muted"))
         self._status.show(tag("div", *parts, cls="stack", style="gap:6px"))
 
-    def _cancel(self, verb: str, index: str) -> None:
-        self.state.records[int(index)].job.cancel()
+    def _cancel(self, verb: str, identity: str) -> None:
+        for record in self.state.active:
+            if record.id == identity:
+                record.job.cancel()
 
     def _set_estimator(self, label: str) -> None:
         known: dict[str, Estimator] = {str(each): each for each in OTHER_ESTIMATORS}

@@ -1,7 +1,7 @@
 """Everything that one visitor has chosen or run. Views watch it and call its methods; it builds no widget."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import param
@@ -13,7 +13,10 @@ from meldapp.melding.pooling import Pool
 from meldapp.melding.posterior import Posterior
 from meldapp.melding.result import Run
 from meldapp.melding.verdict import Verdict, judge
+from meldapp.plots import labels
 from meldapp.runs import jobs
+from meldapp.runs.desk import Record
+from meldapp.runs.saved import Settings
 from meldapp.runs.workers import Job
 from meldapp.study import storage
 from meldapp.study.spec import Study
@@ -21,25 +24,6 @@ from meldapp.ui.backend import Backend
 
 Schedule = Callable[[Callable[[], None]], None]
 UNDO_STEPS = 20
-
-
-@dataclass(eq=False)
-class Record:
-    """A run, or a top-up of one."""
-
-    number: int
-    key: str  # of the study in `State.studies`
-    study: Study
-    pool: Pool
-    ess: int
-    seed: int
-    job: Job
-    tops_up: "Record | None" = None
-    run: Run | None = None
-
-    @property
-    def title(self) -> str:
-        return f"Top-up of run {self.tops_up.number}" if self.tops_up else f"Run {self.number}"
 
 
 class State(param.Parameterized):
@@ -57,37 +41,49 @@ class State(param.Parameterized):
 
     ess = param.Integer(1_000)
     seed = param.Integer(0)
-    first = param.Parameter(doc="The submodel for stage one, or None to let the run choose.")
+    options = param.Dict({}, doc="Further keywords of `Melding.run`. Those left out are the run's to choose.")
     shown = param.Parameter(doc="The record whose result is on show.")
     run = param.Parameter(doc="Its result, which changes with each top-up.")
     progress = param.Event()
 
     def __init__(
-        self, backend: Backend, schedule: Schedule, key: str = "hiv", study: Study | None = None
+        self,
+        backend: Backend,
+        schedule: Schedule,
+        key: str = "hiv",
+        study: Study | None = None,
+        desk: str = "own",
     ) -> None:
-        """`schedule` runs a function on the session's own thread."""
+        """`schedule` runs a function on the session's own thread. `desk` names whose work this is."""
         super().__init__()
         self.backend, self.schedule = backend, schedule
+        self.desk = backend.desk(desk, allow_python=bool(study and study.python))
+        self._served = {key: study} if study else {}
         self.studies: dict[str, Study] = {name: storage.example(name) for name in example_names()}
-        self.studies |= {key: study} if study else {}
-        self.records: list[Record] = []
+        self.studies |= self._served | self.desk.studies
+        self.records = self.desk.records
+        self._awaited: Record | None = None  # goes on show once it has been read
         self.pool_notes: list[str] = []
         self._history: list[tuple[str, Study]] = []
         self._previewing: Job | None = None
         self._live: tuple[Run, Pool, Posterior, Verdict] | None = None
         self.open(key)
+        self.desk.listeners.append(self._heard)
+        self._progressed(None)
 
     # The study
 
     def open(self, key: str, study: Study | None = None) -> None:
         """With a `study`, adds it under a key that is free."""
         if study:
-            key = next(k for k in (key, *(f"{key} {n}" for n in range(2, 10**6))) if k not in self.studies)
+            taken = {*self.studies, *self.desk.studies, *(record.key for record in self.records)}
+            key = next(k for k in (key, *(f"{key} {n}" for n in range(2, len(taken) + 3))) if k not in taken)
             self.studies[key] = study
+            self.desk.keep(key, study)
         study = self.studies[key]
-        mine = [record for record in self.records if record.key == key and record.run]
+        mine = [record for record in self.records if record.key == key and record.finished]
         with param.parameterized.batch_call_watchers(self):
-            self.param.update(key=key, preview=None, first=None, rule=study.rule)
+            self.param.update(key=key, preview=None, options={}, rule=study.rule)
             self.show(mine[-1] if mine else None)
             self._adopt(study, reset=True)
 
@@ -98,8 +94,23 @@ class State(param.Parameterized):
             current = self.saved_study().with_entries(list(study.entries))
             study = replace(study, rule=current.rule, weights=current.weights)
         self.studies[self.key] = study
+        self.desk.keep(self.key, study)
         with param.parameterized.batch_call_watchers(self):
             self._adopt(study, reset=study.names != self.study.names)
+
+    @property
+    def has_original(self) -> bool:
+        return self.key in self._served or self.key in example_names()
+
+    def discard(self) -> None:
+        """An example goes back to how it came. Any other study goes, and its runs can still reopen it."""
+        self.desk.discard(key := self.key)
+        self._history = [*self._history, (key, self.study)]
+        if self.has_original:
+            self.studies[key] = self._served.get(key) or storage.example(key)
+        else:
+            del self.studies[key]
+        self.open(key if key in self.studies else next(iter(self._served), "hiv"))
 
     @property
     def can_undo(self) -> bool:
@@ -119,12 +130,10 @@ class State(param.Parameterized):
         )
 
     def label(self, name: str) -> str:
-        element, bracket, owner = name.partition(" (")
-        return self.study.labels.get(name) or self.study.labels.get(element, element) + bracket + owner
+        return labels.label(self.study, name)
 
     def symbol(self, name: str) -> str:
-        """Of a label such as "φ₁ · Children", the part before the dot."""
-        return self.label(name).partition(" · ")[0]
+        return labels.symbol(self.study, name)
 
     def _adopt(self, study: Study, *, reset: bool) -> None:
         self.param.update(study=study, message="")
@@ -134,7 +143,7 @@ class State(param.Parameterized):
             weights = own if study.rule in ("linear", "log") else tuple(1 / count for _ in own)
             unlocked = bool(count) and abs(sum(weights) - 1) > 1e-9
             dictator = own.index(max(own)) if count else 0
-            self.param.update(weights=weights, dictator=dictator, unlocked=unlocked, preview=None, first=None)
+            self.param.update(weights=weights, dictator=dictator, unlocked=unlocked, preview=None, options={})
         self._request_preview()
 
     def _request_preview(self) -> None:
@@ -145,7 +154,7 @@ class State(param.Parameterized):
             self.loading = True
             if not self._previewing:
                 self._previewing = self.backend.preview(
-                    self.study, self._later(partial(self._previewed, self.study))
+                    self.study, self._later(partial(self._previewed, self.study)), self.desk.name
                 )
         self._settle()
 
@@ -170,6 +179,14 @@ class State(param.Parameterized):
             if not (self.unlocked and self.rule == "log") and abs((total := sum(self.weights)) - 1) > 1e-9:
                 self.weights = tuple(w / total if total else 1 / len(self.weights) for w in self.weights)
             self._settle()
+
+    def adopt_pool(self, pool: Pool) -> None:
+        if pool.rule == "dictatorial":
+            self.set_pool(rule=pool.rule, dictator=pool.weights.index(1))
+        elif pool.rule == "poe":
+            self.set_pool(rule=pool.rule)
+        else:
+            self.set_pool(rule=pool.rule, weights=pool.weights, unlocked=abs(sum(pool.weights) - 1) > 1e-9)
 
     def set_weight(self, submodel: int, weight: float) -> None:
         if self.unlocked and self.rule == "log":
@@ -231,7 +248,7 @@ class State(param.Parameterized):
             self.message = str(error)
             return
         if self.pool:
-            self._submit(jobs.meld, (self.study, self.pool, self.ess, self.seed, self.first), None)
+            self._submit(Settings(self.pool, self.ess, self.seed, dict(sorted(self.options.items()))))
 
     def top_up(self) -> None:
         if self.live and not any(
@@ -244,33 +261,51 @@ class State(param.Parameterized):
                 if r.run is not None and self.shown in (r, r.tops_up)
             )
             ess = min(self.shown.ess * 3**tried, 100_000)
-            self._submit(jobs.top_up, (self.study, self.pool, ess, self.shown.seed), self.shown)
+            self._submit(replace(self.shown.settings, pool=self.pool, ess=ess, top_up=True), self.shown)
 
     def show(self, record: Record | None) -> None:
-        self.param.update(shown=record, run=record and record.run)
+        """Opens its study too. A run that is only on disk appears once it has been read."""
+        if record and record.key != self.key:
+            if record.key not in self.studies:
+                self.studies[record.key] = record.study
+                self.desk.keep(record.key, record.study)
+            self.open(record.key)
+        self._awaited = record
+        if record:
+            self.desk.fetch(record)
+        run = record and record.run
+        self.param.update(shown=record if run else None, run=run)
+
+    @property
+    def reading(self) -> bool:
+        return bool(self._awaited and self._awaited.finished and not self.run)
 
     def close(self) -> None:
-        for record in self.active:
-            record.job.cancel()
+        """The runs carry on."""
+        self.desk.listeners.remove(self._heard)
 
-    def _submit(self, function: Callable[..., object], arguments: tuple, tops_up: Record | None) -> None:
-        number = 1 + sum(not record.tops_up for record in self.records)
-        study, pool, ess, seed, *_ = arguments
-        record = Record(number, self.key, study, pool, ess, seed, Job(function, arguments), tops_up)
-        record.job.notify = self._later(partial(self._progressed, record))
-        self.records.append(record)
-        self.backend.runs.submit(record.job)
-        self.param.update(message="", progress=True)
+    def _submit(self, settings: Settings, tops_up: Record | None = None) -> None:
+        self.message = ""
+        record = self.desk.submit(self.key, self.study, settings, tops_up)
+        if record.finished:
+            self.show(record)
+        self.param.trigger("progress")
 
-    def _progressed(self, record: Record, job: Job) -> None:
+    def _heard(self, record: Record | None) -> None:
+        self.schedule(partial(self._progressed, record))
+
+    def _progressed(self, record: Record | None) -> None:
         with param.parameterized.batch_call_watchers(self):
-            if job.status == "done" and not record.run:
+            if self.desk.problem:
+                self.message, self.desk.problem = self.desk.problem, ""
+            if record and record.job.status == "failed":
+                self.message = f"{record.title} failed. {record.job.problem}"
+            if self._awaited and self._awaited not in self.records:
+                self.show(None)
+            elif record and record.run and record.key == self.key and record in self.records:
                 owner = record.tops_up or record
-                record.run = owner.run = owner.run.topped_up([job.result]) if owner.run else job.result
-                if owner is self.shown or (owner is record and record.key == self.key):
+                if owner.run is not self.run and (owner is self._awaited or not record.tops_up):
                     self.show(owner)
-            elif job.status == "failed":
-                self.message = f"{record.title} failed. {job.problem}"
         self.param.trigger("progress")
 
     def _later(self, handle: Callable[[Job], None]) -> Callable[[Job], None]:

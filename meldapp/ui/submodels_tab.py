@@ -3,6 +3,7 @@
 import io
 import re
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import panel as pn
@@ -57,6 +58,10 @@ class SubmodelsTab(Tab):
 
     def draw(self) -> None:
         state, study = self.state, self.state.study
+        if state.key in state.desk.drafts and state.key not in self._editors:
+            self._editors[state.key] = Editor(
+                state, state.desk.drafts[state.key], partial(self._close, state.key)
+            )
         wanted = [self._editors[state.key]] if state.key in self._editors else self._overview
         if self._showing != wanted:
             self.layout[:] = self._showing = wanted
@@ -74,6 +79,12 @@ class SubmodelsTab(Tab):
                 "div",
                 self._next_step(),
                 button("Undo the last change", "undo") if state.can_undo else "",
+                button(
+                    "Restore the original" if state.has_original else "Delete this study",
+                    f"delete {state.key}",
+                )
+                if state.key in state.desk.studies
+                else "",
                 cls="row",
             )
         )
@@ -83,6 +94,9 @@ class SubmodelsTab(Tab):
         number, _, name = rest.partition(" ")
         if verb == "undo" and state.can_undo:
             state.undo()
+        elif verb == "delete":
+            if rest == state.key:
+                state.discard()
         elif verb == "share":
             self._set(link=(*state.study.link, rest))
         elif not number.isdecimal() or (m := int(number)) >= len(entries):
@@ -130,18 +144,16 @@ class SubmodelsTab(Tab):
             self.state.edit(replace(self.state.study, **changes))
 
     def _edit(self, index: int | None) -> None:
-        key = self.state.key
-
-        def close() -> None:
-            self._editors.pop(key, None)
-            self.redraw()
-
         try:
-            draft = Draft.of(self.state.study, index)
+            self.state.desk.drafts[self.state.key] = Draft.of(self.state.study, index)
         except MeldError as error:
             self._failure.show(notice("doubtful", str(error)))
-            return
-        self._editors[key] = Editor(self.state, draft, close)
+        else:
+            self.redraw()
+
+    def _close(self, key: str) -> None:
+        self._editors.pop(key, None)
+        self.state.desk.drafts.pop(key, None)
         self.redraw()
 
     def _open(self, files: dict[str, bytes]) -> None:

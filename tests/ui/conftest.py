@@ -26,13 +26,30 @@ class InProcess:
                     job.finish("done")
 
 
+class AtOnce:
+    def submit(self, task):
+        task()
+
+
 @pytest.fixture
-def workers():
+def workers(monkeypatch, tmp_path):
+    monkeypatch.setattr("meldapp.runs.disk.saved", lambda: tmp_path / "saved")
     return InProcess()
 
 
 @pytest.fixture
-def state(workers):
-    state = State(Backend(workers, workers), lambda function: function(), "two-normals")
+def visit(workers):
+    """Each call is a visit to a server that has just started, unless it is given a `backend`."""
+
+    def visit(desk="own", backend=None):
+        backend = backend or Backend(workers, workers, AtOnce())
+        return State(backend, lambda function: function(), "two-normals", desk=desk)
+
+    return visit
+
+
+@pytest.fixture
+def state(visit, workers):
+    state = visit()
     workers.work()
     return state
