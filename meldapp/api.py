@@ -137,10 +137,9 @@ class Result:
         from meldapp.plots import report, takeaway  # slow to import
 
         study, options = self._study, {**self._settings, **self._options}
+        run = replace(self._run, draws=(self._melding.with_other_estimators(self._run.draws[0]),))
         found = [describe(study, entry, read_source(study, entry)) for entry in study.entries]
-        return report.save(
-            takeaway.Takeaway(study, self._run, options, found, parameters or ()), Path(folder)
-        )
+        return report.save(takeaway.Takeaway(study, run, options, found, parameters or ()), Path(folder))
 
     def _reweighted(self, run: Run, pool: Pool, *, top_up: bool) -> tuple[Run, Fit]:
         if top_up and Fit(run.under(pool)).verdict.more_draws_help and pool != run.pool:

@@ -63,9 +63,9 @@ def posterior_chart(
     labels: Sequence[str],
     *,
     intervals: bool,
-    live_label: str = LIVE,
+    melded: Series | None = None,
 ) -> Chart:
-    """`live` are the layers of the posterior at the sliders. Its interval has the first row."""
+    """`live` are the layers of the posterior at the sliders, or of `melded`. Its interval comes first."""
     layers = {}
     for k, each in enumerate(series):
         if each.has_curve:
@@ -77,8 +77,12 @@ def posterior_chart(
         shade = each.colour if each.trusted else NEUTRAL
         layers |= _interval(f"row {row}", each.posterior, frame.names[0], row, shade, 3)
         layers[f"label {row}"] = _label(frame, each.posterior, each.caption, row, shade)
-    if intervals:
-        layers["label"] = _label(frame, rows[0].posterior if rows else None, live_label, 0, MELDED)
+    if intervals and melded:
+        layers["label"] = _label(
+            frame, melded.posterior, melded.caption, 0, MELDED if melded.trusted else NEUTRAL
+        )
+    elif intervals:
+        layers["label"] = _label(frame, rows[0].posterior if rows else None, LIVE, 0, MELDED)
     bottom = _level(len(rows) + 0.4) if intervals else _level(0.4)
     return Chart(layers | live, frame.range(0), (float(bottom), 1), labels[0])
 

@@ -187,7 +187,7 @@ class Takeaway:
         frame = Frame.around(names, [melded.posterior], others)
         live = live_layers(frame, melded.posterior, trusted=melded.trusted)
         labels = [label(self.study, name) for name in names]
-        chart = posterior_chart(frame, others, live, labels, intervals=True, live_label=melded.caption)
+        chart = posterior_chart(frame, others, live, labels, intervals=True, melded=melded)
         legend = [(melded.caption, MELDED if melded.trusted else NEUTRAL, "solid")]
         legend += [(each.caption, each.colour, each.dash) for each in others]
         height = 4.6 if len(names) == 2 else 0.44 * (len(others) + 7)

@@ -20,9 +20,10 @@ from meldapp.ui.sidebar import Sidebar
 from meldapp.ui.split_tab import SplitTab
 from meldapp.ui.state import Schedule, State
 from meldapp.ui.submodels_tab import SubmodelsTab
+from meldapp.ui.takeaway_tab import TakeawayTab
 from meldapp.ui.window import Window, visitor_token
 
-TABS = (SubmodelsTab, PriorsTab, RunsTab, CompareTab, SensitivityTab, SplitTab)
+TABS = (SubmodelsTab, PriorsTab, RunsTab, CompareTab, SensitivityTab, SplitTab, TakeawayTab)
 SHARED_THEME = {
     "typography": {"button": {"textTransform": "none", "fontSize": "15px"}},
     "shape": {"borderRadius": 6},

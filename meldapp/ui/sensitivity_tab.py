@@ -160,7 +160,7 @@ class SensitivityTab(Tab):
         rule = "linear" if state.rule == "linear" and len(proportions) == 3 else "log"
         question = Question(state.run, conclusion, m, proportions, state.unlocked, rule)
         if question != self._asked and not self._busy:
-            self._asked, self._busy = question, True
+            self._asked, self._busy, state.question = question, True, question
             threading.Thread(target=self._work, args=(question, self._findings), daemon=True).start()
 
     def _work(self, question: Question, earlier: Findings | None) -> None:

@@ -20,6 +20,7 @@ from meldapp.ui.html import Html
 from meldapp.ui.picker import set_options
 from meldapp.ui.runs_tab import waiting
 from meldapp.ui.state import State
+from meldapp.ui.takeaway_data import PublishedData
 
 EXPLANATIONS = {
     "linear": "A weighted average of the priors. It allows whatever any of them allows.",
@@ -89,6 +90,7 @@ class Sidebar(Viewer):
         pooling = self._rule, self._explanation, self._weights, self._dictator, self._unlock, self._controls
         return pn.Column(
             self._study,
+            PublishedData(self.state),
             *pooling,
             self._run,
             self._status,

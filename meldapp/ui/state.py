@@ -44,6 +44,7 @@ class State(param.Parameterized):
     options = param.Dict({}, doc="Further keywords of `Melding.run`. Those left out are the run's to choose.")
     shown = param.Parameter(doc="The record whose result is on show.")
     run = param.Parameter(doc="Its result, which changes with each top-up.")
+    question = param.Parameter(doc="What the Sensitivity tab last asked, for the report.")
     progress = param.Event()
 
     def __init__(

@@ -7,7 +7,7 @@ from meldapp.study.spec import Study
 
 
 def simulated_tag(study: Study) -> Markup:
-    hint = "These are not the published data. Set MELDAPP_DATA to use those."
+    hint = "These are not the published data. Download those in the sidebar, or set MELDAPP_DATA."
     return tag("span", "simulated data", cls="tag simulated", title=hint) if study.simulated else EMPTY
 
 

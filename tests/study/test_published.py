@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import queue
 import threading
 from dataclasses import replace
 from functools import partial
@@ -13,7 +14,9 @@ import pytest
 
 from meldapp.bundled import EXAMPLES
 from meldapp.study import published, storage
+from meldapp.ui.takeaway_data import PublishedData
 from tests.commands import meldapp
+from tests.ui.conftest import state, visit, workers  # noqa: F401
 
 PINNED = dict(published.DOWNLOADS)
 
@@ -124,3 +127,22 @@ def test_an_example_without_a_download_and_a_home_that_is_a_file_are_named(site,
     monkeypatch.setenv("MELDAPP_HOME", str(site.folder / "h1n1.R"))
     assert "cannot be saved" in meldapp("download", "h1n1")[2]
     assert storage.example("h1n1").simulated
+
+
+def test_the_button_switches_the_open_study_or_says_why_not(site, state):  # noqa: F811
+    later, content = queue.Queue(), (site.folder / "h1n1.R").read_bytes()
+    state.schedule, offer = later.put, PublishedData(state)
+    shown = offer.__panel__()
+    assert not shown.visible
+    state.open("h1n1")
+    assert shown.visible and site.requests == []
+
+    (site.folder / "h1n1.R").unlink()
+    offer.act("download", "")
+    later.get(timeout=60)()
+    assert published.DOWNLOADS["h1n1"].url in shown.content and state.study.simulated
+
+    (site.folder / "h1n1.R").write_bytes(content)
+    offer.act("download", "")
+    later.get(timeout=60)()
+    assert state.study.credit and not state.study.simulated and not shown.visible
