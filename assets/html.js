@@ -4,11 +4,13 @@ export function render({model}) {
   root.className = "markup"
 
   function update() {
-    const open = [...root.querySelectorAll("details[open][data-key]")].map((node) => node.dataset.key)
+    const open = new Map([...root.querySelectorAll("details[data-key]")].map((node) => [node.dataset.key, node.open]))
     const focused = root.getRootNode().activeElement?.dataset?.action
+    if (root.querySelector(".term:hover, .term:focus")) showTip(null)
     root.innerHTML = model.content
+    explainTerms(root)
     for (const node of root.querySelectorAll("details[data-key]")) {
-      node.open ||= open.includes(node.dataset.key)
+      node.open = open.get(node.dataset.key) ?? node.open
     }
     for (const node of root.querySelectorAll("[data-action]")) {
       if (node.dataset.action === focused) node.focus()
@@ -36,6 +38,12 @@ export function render({model}) {
       model.send_msg(action)
     }
   })
+  for (const name of ["pointerover", "focusin"]) {
+    root.addEventListener(name, (event) => showTip(event.target.closest(".term")))
+  }
+  for (const name of ["pointerleave", "focusout"]) {
+    root.addEventListener(name, (event) => event.pointerType === "touch" || showTip(null))
+  }
   update()
   return root
 }

@@ -3,6 +3,12 @@ const YEAR = 365 * 24 * 3600
 const ADDRESS_MS = 300 // Safari allows a hundred changes of address in thirty seconds
 const RETRY_MS = 1500
 
+function releaseTab(event) {
+  if (event.key !== "Tab") return
+  const editor = event.composedPath().find((node) => node.env?.editor)?.env.editor
+  editor?.commands.removeCommands(["indent", "outdent"])
+}
+
 export function render({model, view}) {
   document.cookie = `${model.cookie}; path=/; max-age=${YEAR}; samesite=lax`
   const root = document.createElement("div")
@@ -39,6 +45,9 @@ export function render({model, view}) {
   present.onclick = () => (model.presenting = !model.presenting)
   model.on("presenting", resize)
   resize()
+
+  // The code editor would take Tab for indenting, and trap a keyboard user.
+  document.addEventListener("keydown", releaseTab, true)
 
   // A new session starts from the address and the cookie, so a reload mends a drop and a restart alike.
   async function retry() {

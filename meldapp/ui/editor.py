@@ -21,6 +21,7 @@ from meldapp.ui import cards
 from meldapp.ui.draft import ROLES, Draft
 from meldapp.ui.html import Html
 from meldapp.ui.state import State
+from meldapp.ui.tab import halves
 from meldapp.ui.uploads import upload_button
 
 FIELD: dict[str, Any] = {"size": "small", "sizing_mode": "stretch_width", "margin": (6, 0)}
@@ -115,14 +116,8 @@ class Editor(Viewer):
             for part in (self._captions.get(name), widget)
             if part
         ]
-        half = {"sizing_mode": "stretch_width", "margin": 0, "styles": {"flex": "1 1 0", "min-width": "0"}}
-        left = pn.Column(fields["name"], fields["kind"], self._drop, self._files, *rest, **half)
-        body = pn.Row(
-            left,
-            pn.Column(self._problem, self._reading, **half),
-            sizing_mode="stretch_width",
-            styles={"gap": "24px"},
-        )
+        left = pn.Column(fields["name"], fields["kind"], self._drop, self._files, *rest)
+        body = halves(left, pn.Column(self._problem, self._reading))
         return pn.Column(
             pn.Row(title, cancel, save, sizing_mode="stretch_width"), body, sizing_mode="stretch_width"
         )

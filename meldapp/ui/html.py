@@ -17,7 +17,7 @@ class Html(JSComponent):
 
     content = param.String()
 
-    _esm = (ASSETS / "html.js").read_text(encoding="utf-8")
+    _esm = "".join((ASSETS / name).read_text(encoding="utf-8") for name in ("terms.js", "html.js"))
     _stylesheets = [STYLES]  # noqa: RUF012
 
     def __init__(

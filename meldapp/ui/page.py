@@ -24,8 +24,9 @@ from meldapp.ui.takeaway_tab import TakeawayTab
 from meldapp.ui.window import Window, visitor_token
 
 TABS = (SubmodelsTab, PriorsTab, RunsTab, CompareTab, SensitivityTab, SplitTab, TakeawayTab)
+SIDEBAR_WIDTHS = {False: 300, True: 380}  # by whether the type is large
 SHARED_THEME = {
-    "typography": {"button": {"textTransform": "none", "fontSize": "15px"}},
+    "typography": {"button": {"textTransform": "none", "fontSize": "0.9375rem"}},
     "shape": {"borderRadius": 6},
     "chart_style": "standard",
 }
@@ -43,7 +44,7 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
     address.follow(state, query)
     pn.state.on_session_destroyed(lambda _: state.close())
     views = [tab(state) for tab in TABS]
-    titles = [view.title.lower() for view in views]
+    titles = [view.title.lower().replace(" ", "-") for view in views]
     window = Window(state, visitor, presenting="present" in query)
     tabs = pmui.Tabs(
         *((view.title, view) for view in views),
@@ -60,12 +61,12 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
     tabs.param.watch(switch, "active")
     switch()
     logo = ASSETS / "logo.svg"
-    return pmui.Page(
+    view = pmui.Page(
         title="meldapp",
         logo=logo,
         favicon=logo,
         sidebar=[Sidebar(state)],
-        sidebar_width=300,
+        sidebar_width=SIDEBAR_WIDTHS[window.presenting],
         header=[window],
         main=[tabs],
         meta_viewport="width=device-width, initial-scale=1",
@@ -73,6 +74,9 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
         busy_indicator=None,
         sx={"& .header": {"backgroundColor": "#1f3a57"}},
     )
+    # The change of width also makes the plots draw their labels again, at the new size.
+    window.param.watch(lambda event: view.param.update(sidebar_width=SIDEBAR_WIDTHS[event.new]), "presenting")
+    return view
 
 
 def _scheduler(document: Any) -> Schedule:

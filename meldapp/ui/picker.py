@@ -28,12 +28,19 @@ class PairPicker(Viewer):
     def __init__(self, noun: str) -> None:
         super().__init__()
         self._selects = [
-            pmui.Select(label=label, size="small", width=380, margin=(4, 10, 0, 0))
+            pmui.Select(
+                label=label,
+                size="small",
+                sizing_mode="stretch_width",
+                max_width=520,
+                margin=(4, 10, 0, 0),
+                styles={"min-width": "0"},
+            )
             for label in (noun, "Paired with")
         ]
         self._link: Sequence[str] = ()
         self._offering = False
-        self.layout = pn.Row(*self._selects, margin=0)
+        self.layout = pn.Row(*self._selects, sizing_mode="stretch_width", margin=0)
         for select in self._selects:
             select.param.watch(lambda _: self._offering or self.param.trigger("changed"), "value")
 

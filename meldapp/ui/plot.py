@@ -15,7 +15,7 @@ class Plot(Viewer):
     def __init__(self) -> None:
         super().__init__()
         self._pane = pn.pane.Bokeh(
-            sizing_mode="stretch_both", margin=0, styles={"min-width": "0", "font-size": "15px"}
+            sizing_mode="stretch_both", margin=0, styles={"min-width": "0", "font-size": "0.9375rem"}
         )
         self._structure: tuple[Any, ...] = ()
         self._sources: dict[str, Any] = {}
@@ -32,6 +32,7 @@ class Plot(Viewer):
             return
         figure = hv.render(chart.overlay(), backend="bokeh")
         figure.update(
+            output_backend="canvas",  # WebGL blots dotted lines, and is slow without a graphics card
             tools=[],
             outline_line_color=None,
             sizing_mode="stretch_both",

@@ -21,10 +21,10 @@ from meldapp.ui.html import Html
 from meldapp.ui.picker import labelled, set_options
 from meldapp.ui.plot import PlotRow
 from meldapp.ui.state import State
-from meldapp.ui.tab import Tab
+from meldapp.ui.tab import Tab, halves
 
 HEIGHT = "clamp(280px, calc(100vh - 460px), 460px)"
-FIELD: dict[str, Any] = {"size": "small", "margin": (4, 10, 0, 0)}
+FIELD: dict[str, Any] = {"size": "small", "margin": (4, 10, 6, 0)}
 
 
 class SensitivityTab(Tab):
@@ -33,7 +33,7 @@ class SensitivityTab(Tab):
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._parameter = pmui.Select(label="Parameter", width=290, **FIELD)
+        self._parameter = pmui.Select(label="Parameter", width=340, **FIELD)
         self._submodel = pmui.Select(label="Vary the weight of", width=180, **FIELD)
         self._side = pmui.Select(
             label="Chance it is", options={"above": ">", "below": "<"}, value=">", width=115, **FIELD
@@ -60,9 +60,7 @@ class SensitivityTab(Tab):
         self._asked: Question | None = None
         self._busy = self._drawing = False
         self._threshold_for: tuple[str, str] | None = None
-        lower = pn.Row(
-            self._ranking, self._checks, sizing_mode="stretch_width", margin=(8, 0), styles={"gap": "32px"}
-        )
+        lower = halves(self._ranking, self._checks)
         self._body = pn.Column(
             self._trust,
             self._fields,

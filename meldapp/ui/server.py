@@ -2,11 +2,13 @@
 
 import os
 import secrets
+from pathlib import Path
 
 import panel as pn
 
 from meldapp.bundled import example_names
 from meldapp.errors import MeldError
+from meldapp.melding.context import digest
 from meldapp.study import storage
 from meldapp.study.spec import Study
 from meldapp.ui import backend
@@ -15,7 +17,12 @@ from meldapp.ui.page import page
 
 def serve(study: Study, key: str, address: str, port: int, origins: list[str], *, warm: bool = True) -> None:
     """MELDAPP_PASSWORD turns on Panel's own login form."""
-    key = key if key in example_names() else "served"  # it shows in links, so it must not be a path
+    # The key shows in links, so it must not be a path.
+    key = (
+        key
+        if key in example_names() and not Path(key, "study.toml").is_file()
+        else f"served-{digest(Path(key).resolve())[:6]}"
+    )
     backend.shared().preview(study)  # so that the first visitor finds it plotted
     if warm:
         backend.shared().warm([study, *(storage.example(name) for name in example_names() if name != key)])
@@ -24,7 +31,7 @@ def serve(study: Study, key: str, address: str, port: int, origins: list[str], *
     own = [f"{host}:{port}" for host in ("localhost", "127.0.0.1", address)]
     try:
         pn.serve(
-            lambda: page(key, study),
+            lambda: page(key, None if key in example_names() else study),
             address=address,
             port=port,
             websocket_origin=own + origins,

@@ -20,6 +20,7 @@ from meldapp.ui.html import Html
 from meldapp.ui.picker import set_options
 from meldapp.ui.runs_tab import waiting
 from meldapp.ui.state import State
+from meldapp.ui.story import exercises
 from meldapp.ui.takeaway_data import PublishedData
 
 EXPLANATIONS = {
@@ -47,6 +48,7 @@ class Sidebar(Viewer):
             Html(on_action=self._cancel, margin=(0, 10)),
         )
         self._weights, self._controls = (pn.Column(sizing_mode="stretch_width", margin=0) for _ in range(2))
+        self._exercises = Html(margin=(6, 10))
         self._layout_of: tuple[Any, ...] = ()
         self._run = pmui.Button(
             label="Run",
@@ -95,6 +97,7 @@ class Sidebar(Viewer):
             self._run,
             self._status,
             self._settings,
+            self._exercises,
             sizing_mode="stretch_width",
             margin=(10, 4),
         )
@@ -120,10 +123,11 @@ class Sidebar(Viewer):
         state, study = self.state, self.state.study
         titles = [each.title for each in state.studies.values()]
         studies = {
-            s.title + (f" ({key})" if titles.count(s.title) > 1 else ""): key
+            s.title + (f" ({key})" if titles.count(s.title) > 1 else " (edited)" * state.is_edited(key)): key
             for key, s in state.studies.items()
         }
         submodels = {name: m for m, name in enumerate(study.names)}
+        self._exercises.show(exercises(study))
         with self._from_state():
             self._study.param.update(options=studies, value=state.key)
             set_options(self._dictator, submodels or {"None": 0}, 0)

@@ -59,8 +59,9 @@ class State(param.Parameterized):
         super().__init__()
         self.backend, self.schedule = backend, schedule
         self.desk = backend.desk(desk, allow_python=bool(study and study.python))
-        self._served = {key: study} if study else {}
+        self._home, self._served = key, {key: study} if study else {}
         self.studies: dict[str, Study] = {name: storage.example(name) for name in example_names()}
+        self._originals = {*self.studies, key}
         self.studies |= self._served | self.desk.studies
         self.records = self.desk.records
         self._awaited: Record | None = None  # goes on show once it has been read
@@ -99,19 +100,19 @@ class State(param.Parameterized):
         with param.parameterized.batch_call_watchers(self):
             self._adopt(study, reset=study.names != self.study.names)
 
-    @property
-    def has_original(self) -> bool:
-        return self.key in self._served or self.key in example_names()
+    def is_edited(self, key: str) -> bool:
+        """Whether it is a changed copy of an example, or of the study that is served."""
+        return key in self.desk.studies and key in self._originals
 
     def discard(self) -> None:
         """An example goes back to how it came. Any other study goes, and its runs can still reopen it."""
         self.desk.discard(key := self.key)
         self._history = [*self._history, (key, self.study)]
-        if self.has_original:
+        if key in self._originals:
             self.studies[key] = self._served.get(key) or storage.example(key)
         else:
             del self.studies[key]
-        self.open(key if key in self.studies else next(iter(self._served), "hiv"))
+        self.open(key if key in self.studies else self._home)
 
     @property
     def can_undo(self) -> bool:

@@ -11,6 +11,13 @@ def simulated_tag(study: Study) -> Markup:
     return tag("span", "simulated data", cls="tag simulated", title=hint) if study.simulated else EMPTY
 
 
+def exercises(study: Study) -> Markup:
+    if not study.exercises:
+        return EMPTY
+    items = tag("ol", *(tag("li", text) for text in study.exercises), cls="exercises")
+    return tag("details", tag("summary", "Things to try"), items, data_key="exercises", open="")
+
+
 def story(study: Study) -> Markup:
     heading = tag("div", tag("h2", study.title), simulated_tag(study), cls="row")
     return tag("div", heading, tag("p", f"{study.description} {study.credit}", cls="muted"))

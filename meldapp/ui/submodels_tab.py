@@ -80,7 +80,7 @@ class SubmodelsTab(Tab):
                 self._next_step(),
                 button("Undo the last change", "undo") if state.can_undo else "",
                 button(
-                    "Restore the original" if state.has_original else "Delete this study",
+                    "Restore the original" if state.is_edited(state.key) else "Delete this study",
                     f"delete {state.key}",
                 )
                 if state.key in state.desk.studies

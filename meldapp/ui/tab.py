@@ -11,6 +11,15 @@ from meldapp.plots import markup
 from meldapp.ui.state import State
 
 
+def halves(left: Any, right: Any) -> pn.FlexBox:
+    """Side by side, or one above the other on a tablet."""
+    for half in (left, right):
+        half.param.update(
+            sizing_mode="stretch_width", margin=0, styles={"flex": "1 1 22rem", "min-width": "0"}
+        )
+    return pn.FlexBox(left, right, sizing_mode="stretch_width", margin=(8, 0), gap="16px 28px")
+
+
 class Tab(Viewer):
     title = ""
     redrawn_by: tuple[str, ...] = ("study", "preview", "run")
@@ -61,10 +70,7 @@ class Tab(Viewer):
         k = f" Pareto k {posterior.pareto_k:.2f}." if verdict.trusted else ""
         if k and posterior.pareto_k > PARETO_K:
             k = f" No draw dominates, so Pareto k ({posterior.pareto_k:.1f}) is no concern."
-        hint = "Pareto k measures how much a few draws dominate the reweighting. Below 0.7 is safe."
-        return markup.notice(
-            verdict.level, verdict.sentence, markup.tag("span", k, cls="muted", title=hint), action
-        )
+        return markup.notice(verdict.level, verdict.sentence, markup.tag("span", k, cls="muted"), action)
 
     def _changed(self, *events: Any) -> None:
         self._outdated |= any(event.name != "pool" for event in events)
