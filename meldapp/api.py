@@ -18,8 +18,10 @@ from meldapp.melding.meld import Melding, check_ess, single_threaded
 from meldapp.melding.pooling import Pool
 from meldapp.melding.posterior import Posterior
 from meldapp.melding.result import Run, select
+from meldapp.melding.samplers import Sampler
 from meldapp.melding.verdict import Verdict, judge
 from meldapp.runs.cache import DiskStore
+from meldapp.runs.executors import executor
 from meldapp.runs.export import to_arviz
 from meldapp.study import storage, toml
 from meldapp.study.build import build
@@ -27,8 +29,6 @@ from meldapp.study.description import describe
 from meldapp.study.sources import read_source
 from meldapp.study.spec import Entry, Study
 from meldapp.study.split_files import split as split
-
-METHODS = ("auto", "multistage")
 
 FilePath = str | os.PathLike[str]
 Progress = Callable[[str, float], None]
@@ -99,8 +99,18 @@ class Result:
         return dict(zip(self._study.names, map(Fit, self._run.alone), strict=True))
 
     @property
+    def cuts(self) -> dict[str, Fit]:
+        """The cut posteriors that were asked for, by the submodel that gives the link."""
+        return {self._study.names[m]: Fit(posterior) for m, posterior in self._run.cuts.items()}
+
+    @property
+    def joint(self) -> Fit | None:
+        """The direct fit of the study's joint model, if it was asked for."""
+        return Fit(self._run.joint) if self._run.joint else None
+
+    @property
     def conflict(self) -> dict[str, float]:
-        """The node-splitting p-value of each submodel against the rest."""
+        """The node-splitting p-value of each submodel against the rest; NaN where a fit is unsound."""
         return dict(zip(self._study.names, self._run.conflicts, strict=True))
 
     @property
@@ -128,7 +138,7 @@ class Result:
         if pool not in ("linear", "log"):
             raise MeldError(f"A sweep needs a rule with weights, not '{pool}'. Choose linear or log.")
         run, fits = self._run, {}
-        for each, _ in sensitivity.posteriors(run, sensitivity.path(self._study.pool(pool), pool, 0)):
+        for each, _ in sensitivity.posteriors(run, sensitivity.along(run, self._study.pool(pool), pool, 0)):
             run, fits[each.weights[0]] = self._reweighted(run, each, top_up=True)
         return fits
 
@@ -155,29 +165,36 @@ def meld(
     method: str = "auto",
     ess: int = 1_000,
     seed: int = 0,
-    first: str | None = None,
+    order: Sequence[str] = (),
+    factorisation: str = "own",
+    cut: Sequence[str] = (),
+    joint: bool = False,
+    match_quantiles: bool = False,
+    scheduler: str | None = None,
     estimator: str | None = None,
     bandwidth: float | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Options left out come from the study. `first` names the submodel for stage one."""
-    if method not in METHODS:
-        raise MeldError(f"The method '{method}' is not available. Choose {' or '.join(METHODS)}.")
-    if first is not None and first not in study.names:
-        raise MeldError(f"The study has no submodel '{first}'. Choose one of {', '.join(study.names)}.")
+    """Options left out come from the study. `order` and `cut` name submodels."""
+    order, cut = ([names] if isinstance(names, str) else list(dict.fromkeys(names)) for names in (order, cut))
+    for name in (name for name in (*order, *cut) if name not in study.names):
+        raise MeldError(f"The study has no submodel '{name}'. Choose one of {', '.join(study.names)}.")
+    sampler = Sampler(method, tuple(map(study.names.index, order)), factorisation)
     own = study.estimator
     study = replace(
-        study, estimator=Estimator(estimator or own.name, own.bandwidth if bandwidth is None else bandwidth)
+        study,
+        estimator=Estimator(estimator or own.name, own.bandwidth if bandwidth is None else bandwidth),
+        reference=study.reference or toml.STANDARD * match_quantiles,
     )
     check_ess(ess)
-    melding = build(study, _context(progress))
-    run = melding.run(
-        study.pool(pool, weights),
-        ess=ess,
-        seed=seed,
-        first=None if first is None else study.names.index(first),
-    )
-    return Result(study, melding, run, {"ess": ess, "seed": seed}, {"first": first})
+    with executor(scheduler) as elsewhere:
+        melding = build(study, replace(_context(progress), executor=elsewhere))
+        cuts = [study.names.index(name) for name in cut]
+        run = melding.run(
+            study.pool(pool, weights), ess=ess, seed=seed, sampler=sampler, cuts=cuts, joint=joint
+        )
+    options = {"method": method, "order": order, "factorisation": factorisation, "cut": cut, "joint": joint}
+    return Result(study, melding, run, {"ess": ess, "seed": seed}, options)
 
 
 @single_threaded
@@ -205,7 +222,8 @@ def fit(
         raise MeldError(
             f"{model}: every node is fixed by the data, or too large to keep. Name one with --monitor."
         )
-    return Fit(Alone(submodel, (), ess, replace(_context(progress), seed=seed)).posterior, submodel.notes)
+    context = replace(_context(progress), seed=seed)
+    return Fit(Alone(submodel, (), ess, context, patient=True).posterior, submodel.notes)
 
 
 def _context(progress: Progress | None) -> Context:

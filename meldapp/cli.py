@@ -29,6 +29,8 @@ Parameters = Annotated[
     list[str] | None, Option("--parameter", "-p", help="List this parameter or array. Repeatable.")
 ]
 Weights = Annotated[str | None, Option(help="One for each submodel, such as 0.3,0.7.")]
+MatchQuantiles = Annotated[bool, Option("--match-quantiles", help="Link by the quantiles of the priors.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Send independent fits to a Dask cluster.")]
 Order = Annotated[str, Option(help="How list(…) data fill their arrays: auto, row or column.")]
 
 
@@ -53,10 +55,17 @@ def run(
     study: StudyPath,
     pool: Annotated[str | None, Option(help="linear, log, poe or dictatorial.")] = None,
     weights: Weights = None,
-    method: Annotated[str, Option(help="auto or multistage.")] = "auto",
+    method: Annotated[str, Option(help="auto, multistage, gibbs, joint or smc.")] = "auto",
     ess: Ess = 1_000,
     seed: Seed = 0,
-    first: Annotated[str | None, Option(help="The submodel for stage one.")] = None,
+    order: Annotated[list[str] | None, Option(metavar="SUBMODEL", help="The next to go. Repeatable.")] = None,
+    factorisation: Annotated[str, Option(help="Stage one's share of the pool: own or root.")] = "own",
+    cut: Annotated[
+        list[str] | None, Option(metavar="SUBMODEL", help="Add the cut, with the link from it.")
+    ] = None,
+    joint: Annotated[bool, Option("--joint", help="Add a direct fit of the study's joint model.")] = False,
+    match_quantiles: MatchQuantiles = False,
+    scheduler: Scheduler = None,
     normal: Annotated[
         str | None, Option(help="The normal approximation to list: poe or dictatorial.")
     ] = None,
@@ -86,12 +95,19 @@ def run(
             method=method,
             ess=ess,
             seed=seed,
-            first=first,
+            order=order or (),
+            factorisation=factorisation,
+            cut=cut or (),
+            joint=joint,
+            match_quantiles=match_quantiles,
+            scheduler=scheduler,
             estimator=estimator,
             bandwidth=bandwidth,
             progress=progress,
         )
     fits: dict[str, Fit] = {"melded": result.melded, **result.alone}
+    fits |= {f"cut from {name}": fit for name, fit in result.cuts.items()}
+    fits |= {"joint": result.joint} if result.joint else {}
     notes = [*terminal.provenance(opened), *result.melded.notes, *result.warnings]
     try:
         fits["normal"] = result.normal(normal)
@@ -111,6 +127,8 @@ def sweep(
     seed: Seed = 0,
     parameter: Parameters = None,
     csv: Csv = False,
+    match_quantiles: MatchQuantiles = False,
+    scheduler: Scheduler = None,
     allow_python: AllowPython = False,
 ) -> None:
     """The melded posterior as the first submodel's weight goes 0, 0.05, … 1."""
@@ -120,7 +138,15 @@ def sweep(
         raise MeldError(f"--pool is '{pool}', and a sweep needs a rule with weights. Choose linear or log.")
     opened = meldapp.load_study(study, allow_python=allow_python)
     with terminal.progress() as progress:
-        result = meldapp.meld(opened, pool=pool, ess=ess, seed=seed, progress=progress)
+        result = meldapp.meld(
+            opened,
+            pool=pool,
+            ess=ess,
+            seed=seed,
+            match_quantiles=match_quantiles,
+            scheduler=scheduler,
+            progress=progress,
+        )
         fits = result.sweep(pool)
     notes = [*terminal.provenance(opened), *result.melded.notes, *result.warnings]
     terminal.print_sweep(fits, parameter, notes, csv=csv)

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,6 +20,15 @@ def _power(base: Array, exponent: Array) -> Array:
     if not is_traced(exponent) and exponent.size == 1 and (value := exponent.item()) in range(-64, 65):
         return base ** int(value)  # faster, and defined for a negative base's gradient
     return namespace(base, exponent).power(base, exponent)
+
+
+def _rounded(x: Array) -> Array:
+    """Its slope is taken for 1, which guides NUTS across the steps and leaves it exact."""
+    if not is_traced(x):
+        return floor(x + 0.5)
+    from jax.lax import stop_gradient
+
+    return stop_gradient(floor(x + 0.5)) + (x - stop_gradient(x))
 
 
 _RENAMED = {"asin": "arcsin", "acos": "arccos", "atan": "arctan", "ceiling": "ceil"}
@@ -48,7 +58,7 @@ ELEMENTWISE: dict[str, tuple[int, Function]] = {
     "equals": (2, _truth(operator.eq)),
     "step": (1, _truth(lambda a: a >= 0)),
     "ifelse": (3, lambda test, yes, no: where(test != 0, yes, no)),
-    "round": (1, lambda x: floor(x + 0.5)),
+    "round": (1, _rounded),
     "logit": (1, arrays.logit),
     "ilogit": (1, arrays.expit),
     "expit": (1, arrays.expit),
@@ -61,6 +71,7 @@ ELEMENTWISE: dict[str, tuple[int, Function]] = {
     **{name: (1, either(name)) for name in _AS_IN_NUMPY.split()},
     **{name: (1, either(numpy_name)) for name, numpy_name in _RENAMED.items()},
 }
+NEED_WHOLE_NUMBERS = {ELEMENTWISE[name][1] for name in ("==", "!=", "equals", "%%", "%/%")}
 
 
 def _only(x: Array, real: Array, padding: float) -> Array:
@@ -127,3 +138,13 @@ WHOLE_ARRAY: dict[str, dict[tuple[int, ...], Function]] = {
 }
 
 NAMES = frozenset({*ELEMENTWISE, *REDUCTIONS, *WHOLE_ARRAY, "inprod", "length", "dim", "c"})
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """Indexes one axis by a random number."""
+
+    axis: int
+
+    def __call__(self, chosen: Array, options: Array) -> Array:
+        return pick(chosen, namespace(options).moveaxis(options, self.axis, -1))

@@ -342,10 +342,5 @@ def _whole_array(name: str, terms: list[Term]) -> Term:
 
 def _picked(table: Term, axis: int, index: Term) -> Term:
     """Index one core axis by a random number."""
-    rank = len(table.core)
-
-    def function(chosen: arrays.Array, options: arrays.Array) -> arrays.Array:
-        return functions.pick(chosen, arrays.namespace(options).moveaxis(options, axis - rank, -1))
-
     core = table.core[:axis] + table.core[axis + 1 :]
-    return Apply(function, (reshaped(index, (1,) * len(core)), table), core)
+    return Apply(functions.Lookup(axis - len(table.core)), (reshaped(index, (1,) * len(core)), table), core)

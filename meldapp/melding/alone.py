@@ -1,25 +1,27 @@
 """A submodel's own posterior, under its own prior. It is also the default stage one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from meldapp.melding import cloud
-from meldapp.melding.chains import CHAINS, Chains
+from meldapp.melding.chains import Chains
 from meldapp.melding.context import Context, digest
 from meldapp.melding.moments import kish, normalised, resampled
-from meldapp.melding.moves import CHUNK, Trace
+from meldapp.melding.moves import CHAINS, CHUNK
 from meldapp.melding.posterior import Posterior
 from meldapp.melding.sample import single_stage
 from meldapp.melding.submodel import Submodel, Table
 from meldapp.melding.support import Support
-from meldapp.melding.verdict import R_HAT
+from meldapp.melding.tilt import Tilt
+from meldapp.melding.verdict import LEAST_ESS, R_HAT
 
 ROUNDS = 6
 MOST_VALUES = 40_000_000  # in one table
 MOST_DRAWS_PER_EFFECTIVE = 200
+# Gradients for each effective draw that was asked for. A part may be barely identified without the others.
+PATIENCE = 1_000
 
 
 def draws_wanted(count: float, ess: int, width: int) -> int:
@@ -44,34 +46,41 @@ def unconverged(posterior: Posterior) -> np.ndarray:
     )
 
 
-def table_of(submodel: Submodel, chains: Chains, trace: Trace, method: str) -> Table:
-    vectors = trace.vector.reshape(trace.row.size, trace.vector.shape[-1])
-    link, values = chains.target.values(chains.context.rng(chains.key, "values"), vectors)
-    return Table(method, link, submodel.parameters, values, CHAINS, int(trace.divergent.sum()))
-
-
 def exact_table(submodel: Submodel, link: np.ndarray, context: Context, method: str) -> Table:
     """For a submodel whose parameters all follow from the link by simulation."""
     values = np.zeros((len(link), 0))
-    if submodel.parameters and (target := submodel.target(given_link=True)):
+    if submodel.parameters and (target := submodel.target(range(link.shape[1]))):
         values = target.values(context.rng(submodel.fingerprint, "values"), link)[1]
     return Table(method, link, submodel.parameters, values)
 
 
 class Alone:
-    def __init__(self, submodel: Submodel, link: Sequence[str], ess: int, context: Context) -> None:
+    def __init__(
+        self, submodel: Submodel, link: Sequence[str], ess: int, context: Context, *, patient: bool = False
+    ) -> None:
+        """Unless it is `patient`, the fit gives up where the ESS would take very long to reach."""
         self.submodel, self.link, self.ess, self.context = submodel, tuple(link), ess, context
+        self.patient = patient
 
-    def table(self, count: int, tilt: Callable[[Any], Any] | None = None, label: str = "") -> Table:
+    @property
+    def is_slow(self) -> bool:
+        """Whether the fit is yet to be made, and worth a process of its own."""
+        submodel = self.submodel
+        if "posterior" in vars(self) or not submodel.has_data or submodel.role == "draws":
+            return False
+        return submodel.costly if submodel.log_joint else not self._chains().is_stored
+
+    def table(self, count: int, tilt: Tilt | None = None, label: str = "") -> Table:
         """About `count` draws, or all that were imported. A `tilt` is added to the log density."""
         submodel = self.submodel
         if not tilt and (direct := submodel.draws(self.context.rng(submodel.fingerprint, "direct"), count)):
             return direct
-        target = submodel.target(given_link=False)
-        assert target
-        key = digest(submodel.fingerprint, "alone", tilt and repr(tilt))
-        chains = Chains(target, key, label or submodel.name, self.context, tilt)
-        return table_of(submodel, chains, chains.alone(count // CHAINS), "NUTS, widened" if tilt else "NUTS")
+        chains = self._chains(tilt, label)
+        method = "NUTS, widened" if tilt else "NUTS"
+        return chains.table(chains.alone(count // CHAINS), method, submodel.parameters)
+
+    def of(self, table: Table) -> Posterior:
+        return Posterior.unweighted(single_stage(self.submodel.name, self.link, table))
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -81,13 +90,25 @@ class Alone:
         width = len(submodel.parameters)
         count = draws_wanted((2 if submodel.has_data else 20) * self.ess, self.ess, width)
         for _ in range(ROUNDS):
-            posterior = Posterior.unweighted(single_stage(submodel.name, self.link, self.table(count)))
-            short = max(shortfalls(posterior, self.ess)[0].max(), 2 * unconverged(posterior)[0])
-            more = draws_wanted(count * min(1.15 * short, 4), self.ess, width)
-            if short <= 1 or more == count or submodel.role == "draws":
+            posterior = self.of(table := self.table(count))
+            lacking = shortfalls(posterior, self.ess)[0].max()
+            short = max(lacking, 2 * unconverged(posterior)[0])
+            affordable = np.inf if self.patient else PATIENCE * max(self.ess, 1_000) / max(table.steps, 1)
+            more = draws_wanted(count * min(1.15 * short, 4, affordable), self.ess, width)
+            hopeless = affordable * self.ess < lacking * LEAST_ESS
+            if short <= 1 or more <= count or hopeless or submodel.role == "draws":
                 break
             count = more
         return posterior
+
+    @cached_property
+    def is_sound(self) -> bool:
+        """Whether the draws give at least a rough picture of the link."""
+        posterior = self.posterior
+        r_hat = np.fmax.reduce([posterior.sample.r_hat(name) for name in self.link], initial=1)
+        return bool(
+            r_hat < 1.1 and np.fmin.reduce(posterior.precision(self.link)["ess"], initial=np.inf) > 50
+        )
 
     @cached_property
     def link_draws(self) -> np.ndarray:
@@ -97,26 +118,33 @@ class Alone:
             return atoms
         return atoms[resampled(weights, int(kish(weights)), self.context.rng("resample"))]
 
+    def _chains(self, tilt: Tilt | None = None, label: str = "") -> Chains:
+        submodel, target = self.submodel, self.submodel.target()
+        assert target
+        return Chains(
+            target, digest(submodel.fingerprint, "alone"), label or submodel.name, self.context, tilt
+        )
+
     def _by_importance(self) -> Posterior | None:
         """With only the link to infer, independent draws beat a chain and need no compilation."""
-        log_joint, rng = self.submodel.log_joint, self.context.rng(self.submodel.fingerprint, "importance")
-        assert log_joint
-        support = Support.real(len(self.link))
-        for part in self.submodel.prior():
-            for field, bounds in vars(part.support or support[part.components]).items():
-                getattr(support, field)[list(part.components)] = bounds
-        target = self.submodel.target(given_link=False)
-        assert target
-        starts = np.array([target.start(rng, np.zeros(0))])  # raises if the data are impossible
-        around = support.unbounded(target.values(rng, starts)[0]) + rng.standard_normal((200, len(self.link)))
-        proposal = cloud.adapt(
-            lambda points: log_joint(points)[None], [support.bounded(around)], support, rng
-        )
-        points, log_density = proposal.draw(
-            rng, draws_wanted(20 * self.ess, self.ess, len(self.submodel.parameters))
-        )
+        submodel, rng = self.submodel, self.context.rng(self.submodel.fingerprint, "importance")
+        log_joint, target, support = submodel.log_joint, submodel.target(), Support.real(len(self.link))
+        assert log_joint and target
+        for part in submodel.prior():
+            support.fill(part.components, part.support or support[part.components])
+        start = target.start(rng, np.zeros(0))  # raises if the data are impossible
+        u = support.unbounded(target.link_of(start[None]))[0]
+        if submodel.costly:
+            self.context.report(f"{submodel.name}: importance sampling", 0)
+            proposal = cloud.around_mode(log_joint, u, support)
+        else:
+            proposal = cloud.adapt(
+                lambda points: log_joint(points)[None], [(u, np.eye(len(u)))], support, rng
+            )
+        count = draws_wanted((1.6 if submodel.costly else 20) * self.ess, self.ess, len(submodel.parameters))
+        points, log_density = proposal.draw(rng, count)
         weights = normalised(log_joint(points) - log_density)
         if kish(weights) < len(weights) / 10:
             return None
-        table = exact_table(self.submodel, points, self.context, "importance sampling")
-        return Posterior(single_stage(self.submodel.name, self.link, table), weights)
+        table = exact_table(submodel, points, self.context, "importance sampling")
+        return Posterior(single_stage(submodel.name, self.link, table), weights)

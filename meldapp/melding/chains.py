@@ -1,9 +1,8 @@
 """Four Markov chains for one target: warm-up, and draws that are kept and can be continued."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,12 +11,12 @@ import numpy as np
 from meldapp.errors import MeldError
 from meldapp.melding.centring import Centring
 from meldapp.melding.context import Context, digest
-from meldapp.melding.moves import CHUNK, Candidates, Position, Trace, Tuning
-from meldapp.melding.submodel import Target
+from meldapp.melding.moves import CHAINS, CHUNK, Position, Trace, Tuning
+from meldapp.melding.proposals import Proposal
+from meldapp.melding.submodel import Table, Target
+from meldapp.melding.tilt import Tilt
 from meldapp.melding.tuning import Metric, learn_drift, learn_metric
 
-CHAINS = 4
-JUMPS = 4  # candidates for the link in each iteration
 # Each window ends with a new metric. The first few learn only its diagonal.
 WINDOWS, DIAGONAL_WINDOWS, REFORM_AFTER, LAST_WINDOW = (10, 10, 15, 25, 40, 50, 100, 200), 3, (5, 6), 100
 ACCEPTANCES = (0.88, 0.95, 0.98)  # tried in turn while warm-up ends with divergences
@@ -27,40 +26,34 @@ KEPT_PROGRAMS = 16
 _programs: dict[str, Callable[..., Any]] = {}
 
 
-@dataclass(frozen=True, eq=False)
-class Proposal:
-    """All draws of the earlier stage, and the probability of offering each."""
-
-    draws: Candidates
-    probability: np.ndarray
-
-    def offer(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Candidates:
-        rows = rng.choice(len(self.probability), shape, p=self.probability)
-        return Candidates(*(array[rows] for array in self.draws))
-
-    def nearest(self, unbounded: np.ndarray) -> Candidates:
-        distance = (((self.draws.unbounded - unbounded) / (self.draws.unbounded.std(0) + 1e-12)) ** 2).sum(1)
-        row = np.where(self.probability > 0, distance, np.inf).argmin()
-        return Candidates(*(array[row] for array in self.draws))
-
-
 class Chains:
-    """`key` names the target and its tilt. Every random number follows from it and the seed."""
+    """`name` identifies the target. Every random number follows from it, the tilt and the seed.
+
+    With `blocks`, a function from the target to slices of its coordinates, those move one at a time.
+    """
 
     def __init__(
-        self, target: Target, key: str, label: str, context: Context, tilt: Callable[[Any], Any] | None = None
+        self,
+        target: Target,
+        name: str,
+        label: str,
+        context: Context,
+        tilt: Tilt | None = None,
+        blocks: Callable[[Any], Sequence[slice]] = lambda target: [slice(0, target.size)] * bool(target.size),
     ) -> None:
-        self.target, self.key, self.label, self.context, self.tilt = target, key, label, context, tilt
+        self.name, self.label, self.context, self.tilt, self._blocks = name, label, context, tilt, blocks
+        self.key = digest(name, tilt and tilt.fingerprint)
         self.positions: list[Position] = []
         self.proposal: Proposal | None = None
-        metric, centring = Metric.diagonal(np.ones(target.size)), Centring.none(target)
-        self.tuning = Tuning(metric, centring, NO_LINK, np.array(0.8), np.array(False))
-        self.step_sizes = np.full(CHAINS, 0.1)
+        self._adopt(target)
+
+    @property
+    def is_stored(self) -> bool:
+        return bool(self.context.store.get(self._store_key))
 
     def alone(self, count: int) -> Trace:
         """The first `count` draws of each chain, a multiple of CHUNK. The cache only saves their time."""
-        key = digest("chains", self.key, self.context.seed)
-        if not (stored := self.context.store.get(key)):
+        if not (stored := self.context.store.get(self._store_key)):
             self._warm_up()
             stored = self._state(self._advance(0, "draws"))
         self._restore(stored)
@@ -68,7 +61,7 @@ class Chains:
         if (done := trace.row.shape[1]) < count:
             more = self._advance(count - done, "draws", first=done)
             trace = Trace(*(np.concatenate(pair, axis=1) for pair in zip(trace, more, strict=True)))
-            self.context.store[key] = self._state(trace)
+            self.context.store[self._store_key] = self._state(trace)
         return Trace(*(array[:, :count] for array in trace))
 
     def following(self, proposal: Proposal, count: int) -> Trace:
@@ -86,12 +79,30 @@ class Chains:
             self._warm_up()
         return self._advance(count, "draws")
 
+    def table(self, trace: Trace, method: str, names: tuple[str, ...]) -> Table:
+        vectors = trace.vector.reshape(trace.row.size, trace.vector.shape[-1])
+        link, values = self.target.values(self.context.rng(self.key, "values"), vectors)
+        divergences, flaw = int(trace.divergent.sum()), self.target.flaw(vectors)
+        return Table(method, link, names, values, CHAINS, divergences, int(trace.steps.sum()), flaw)
+
+    @property
+    def _store_key(self) -> str:
+        return digest("chains", self.key, self.context.seed)
+
+    def _adopt(self, target: Target) -> None:
+        self.target, self.blocks = target, self._blocks(target)
+        width = self.proposal.draws.unbounded.shape[1] if self.proposal else 0
+        metric, centring = Metric.diagonal(np.ones(target.size)), Centring.none(target)
+        terms = self.tilt.terms if self.tilt else ()
+        self.tuning = Tuning(metric, centring, np.zeros((width, target.size)), terms, np.array(0.8))
+        self.step_sizes = np.full((CHAINS, len(self.blocks)), 0.1)
+
     def _start(self, chain: int) -> Position:
         rng = self.context.rng(self.key, "start", chain)
         if not self.proposal:
             return Position(self.target.start(rng, NO_LINK), np.array(0), NO_LINK, np.array(0.0))
         for attempts_left in reversed(range(5)):
-            offer = self.proposal.offer(rng, ())
+            offer = self.proposal.one(rng)
             try:
                 return Position(self.target.start(rng, offer.link), *offer[1:])
             except MeldError:
@@ -100,40 +111,45 @@ class Chains:
         raise AssertionError
 
     def _warm_up(self) -> None:
+        self._adopt(self.target)
         self.positions = [self._start(chain) for chain in range(CHAINS)]
-        size = self.target.size
-        self.tuning = self.tuning._replace(drift=np.zeros((len(self.positions[0].unbounded), size)))
-        done, total = 0, sum(WINDOWS) + LAST_WINDOW
+        done, total, counts = 0, sum(WINDOWS) + LAST_WINDOW, self.target.counts
         for number, window in enumerate(WINDOWS):
             self.context.report(f"{self.label}: warming up", done / total)
             trace, done = self._advance(window, ("window", number), adapting=True), done + window
             if number in REFORM_AFTER and self._reform(trace, may_recompile=number == REFORM_AFTER[0]):
+                if self.target.counts != counts:  # nothing that was learnt applies to whole numbers
+                    self._warm_up()
+                    return
                 trace = self._advance(window, ("reformed", number), adapting=True)
-            if size:
+            if self.blocks:
                 self._learn(trace, settled=number >= DIAGONAL_WINDOWS)
         for acceptance in ACCEPTANCES:
             self.tuning = self.tuning._replace(acceptance=np.array(acceptance))
             self._advance(LAST_WINDOW, ("step size", acceptance), adapting=True)
-            self.step_sizes = np.minimum(self.step_sizes, np.median(self.step_sizes))
+            self.step_sizes = np.minimum(self.step_sizes, np.median(self.step_sizes, axis=0))
             if not self._advance(LAST_WINDOW // 2, ("trial", acceptance)).divergent.any():
                 break
 
     def _reform(self, trace: Trace, *, may_recompile: bool) -> bool:
         """Changes to better coordinates, if the draws suggest any."""
         vectors, gradients = (a.reshape(trace.row.size, a.shape[-1]) for a in (trace.vector, trace.gradient))
-        drift = self.tuning.drift
         if may_recompile and (retuned := self.target.retuned(vectors)):
-            self.target, vectors = retuned
-            last = vectors.reshape(trace.vector.shape)[:, -1]
+            counts = self.target.counts
+            self._adopt(retuned[0])
+            if self.target.counts != counts:
+                return True
+            vectors = retuned[1]
+            last = vectors.reshape(*trace.row.shape, -1)[:, -1]
             self.positions = [p._replace(vector=v) for p, v in zip(self.positions, last, strict=True)]
-            centring, drift = Centring.none(self.target), 0 * drift
+            centring = self.tuning.centring
         elif len(self.target.steps):
             centring = self.tuning.centring.relearnt(self.target, vectors, gradients)
         else:
             return False
         free = centring.standardised(vectors[:, : self.target.size], *centring.given(self.target, vectors))
-        metric = Metric.diagonal(free.reshape(trace.free.shape).std(1).mean(0) + 1e-8)
-        self.tuning = self.tuning._replace(metric=metric, centring=centring, drift=drift)
+        metric = Metric.diagonal(free.reshape(*trace.row.shape, -1).std(1).mean(0) + 1e-8)
+        self.tuning = self.tuning._replace(metric=metric, centring=centring)
         return True
 
     def _learn(self, trace: Trace, *, settled: bool) -> None:
@@ -141,40 +157,39 @@ class Chains:
         draws = trace.free[:, skip:]
         if self.proposal and settled:
             links = self.proposal.draws.unbounded[trace.row]
-            self.tuning = self.tuning._replace(
-                drift=learn_drift(trace.vector[..., : self.target.size], links)
-            )
-            draws = draws - links @ learn_drift(draws, links)
-        self.tuning = self.tuning._replace(
-            metric=learn_metric(draws, trace.gradient[:, skip:], low_rank=settled)
-        )
+            drift = learn_drift(trace.vector[..., : self.target.size], links)
+            self.tuning, draws = self.tuning._replace(drift=drift), draws - links @ learn_drift(draws, links)
+        gradients = trace.gradient[:, skip:]
+        metrics = [learn_metric(draws[..., b], gradients[..., b], low_rank=settled) for b in self.blocks]
+        self.tuning = self.tuning._replace(metric=Metric.joined(metrics))
 
     def _advance(self, count: int, purpose: object, *, first: int = 0, adapting: bool = False) -> Trace:
         from meldapp.melding import nuts
 
-        name = digest(self.key, self.target.form)
-        _programs[name] = program = _programs.pop(name, None) or nuts.compile_chunk(self.target, self.tilt)
+        support = self.tilt.support if self.tilt else None
+        name = digest(self.name, self.target.form, *(vars(support).values() if support else ()))
+        program = _programs.pop(name, None) or nuts.compile_chunk(self.target, self.blocks, support)
+        _programs[name] = program
         if len(_programs) > KEPT_PROGRAMS:
             del _programs[next(iter(_programs))]
-        tuning = self.tuning._replace(adapting=np.array(adapting))
-        averaging = [nuts.start_averaging(step) for step in self.step_sizes]
+        forced = bool(self.proposal and self.proposal.forced)
+        tuning = self.tuning._replace(adapting=np.array(adapting), forced=np.array(forced))
+        averaging = [nuts.start_averaging(steps) for steps in self.step_sizes]
+        positions = list(self.positions)
 
         def move(chain: int, start: int, stop: int) -> Trace:
             traces = []
             for at in range(start, max(stop, start + 1), CHUNK):
                 rng = self.context.rng(self.key, purpose, chain, first + at)
-                offers = self.proposal and self.proposal.offer(rng, (CHUNK, JUMPS))
+                offers = self.proposal and self.proposal.chunk(rng, chain, at)
                 seed, length = rng.integers(2**32, size=2, dtype=np.uint32), min(CHUNK, stop - at)
-                position = Position(*map(np.asarray, self.positions[chain]))
+                position = Position(*map(np.asarray, positions[chain]))
                 position, state, trace = program(seed, position, averaging[chain], tuning, offers, length)
-                self.positions[chain] = Position(*map(np.asarray, position))
+                positions[chain] = Position(*map(np.asarray, position))
                 averaging[chain] = type(state)(*map(np.asarray, state))
                 trace = Trace(*(np.asarray(array)[:length] for array in trace))
-                traces.append(
-                    trace
-                    if adapting
-                    else trace._replace(free=trace.free[:, :0], gradient=trace.gradient[:, :0])
-                )
+                light = trace._replace(free=trace.free[:, :0], gradient=trace.gradient[:, :0])
+                traces.append(trace if adapting else light)
             return Trace(*map(np.concatenate, zip(*traces, strict=True)))
 
         move(0, 0, 0)  # compiles once, before the threads all ask for it
@@ -187,6 +202,7 @@ class Chains:
                     partial(move, start=start, stop=min(start + stride, count)), range(CHAINS)
                 )
                 blocks.append([np.stack(arrays) for arrays in zip(*traces, strict=True)])
+        self.positions = positions
         if adapting:
             self.step_sizes = np.exp([state.log_x_avg for state in averaging])
         return Trace(*(np.concatenate(arrays, axis=1) for arrays in zip(*blocks, strict=True)))
@@ -197,10 +213,11 @@ class Chains:
         return {**trace._asdict(), **self.tuning.metric._asdict(), **self.tuning.centring._asdict(), **tuned}
 
     def _restore(self, stored: dict[str, np.ndarray]) -> None:
-        self.target, self.step_sizes = self.target.in_form(str(stored["form"])), stored["step_sizes"]
+        self._adopt(self.target.in_form(str(stored["form"])))
         metric = Metric(*(stored[field] for field in Metric._fields))
         centring = Centring(*(stored[field] for field in Centring._fields))
-        self.tuning = self.tuning._replace(
-            metric=metric, centring=centring, drift=np.zeros((0, self.target.size))
+        self.tuning, self.step_sizes = (
+            self.tuning._replace(metric=metric, centring=centring),
+            stored["step_sizes"],
         )
         self.positions = [Position(vector, np.array(0), NO_LINK, np.array(0.0)) for vector in stored["last"]]

@@ -6,29 +6,45 @@ import numpy as np
 from scipy import special
 
 from meldapp.melding.context import Context
-from meldapp.melding.moments import normalised, resampled, robust_moments
-from meldapp.melding.pooling import Pool
-from meldapp.melding.sketch import Part, Sketch
-from meldapp.melding.support import Support
+from meldapp.melding.links import Links
+from meldapp.melding.moments import kish, normalised, resampled, robust_moments
+from meldapp.melding.sketch import Sketch
 
 STRONG, NOTABLE = 0.01, 0.05
+LEAST_EFFECTIVE = 500
 
 
-def p_values(parts: Sequence[Part], context: Context) -> tuple[float, ...]:
-    """For each submodel. Where the rest are several, they are joined by the sketch under an even log pool."""
-    support = Support.spanning([part.marginal.support for part in parts])
-    found = []
-    for part in parts:
-        others = [other for other in parts if other is not part]
-        rest = others[0].alone.link_draws
-        if len(others) > 1:
-            pool = Pool.of("log", None, len(others))
-            sketch = Sketch(others, [pool], context)
-            rest = sketch.points[
-                resampled(normalised(sketch.weighing.log_weights(pool)), 8_000, context.rng("rest"))
-            ]
-        found.append(p_value(support.unbounded(part.alone.link_draws), support.unbounded(rest)))
+def p_values(sketch: Sketch, context: Context) -> tuple[float, ...]:
+    """For each submodel. NaN where it, or the rest, has no sound fit to compare."""
+    parts, found = sketch.parts, []
+    support = sketch.links.support([part.marginal.support for part in parts])
+    for m, part in enumerate(parts):
+        rest = _rest(sketch, m, context) if part.exact or part.alone.is_sound else None
+        sides = (support[part.view].unbounded(x) for x in (part.alone.link_draws, rest))
+        found.append(np.nan if rest is None else p_value(*sides))
     return tuple(found)
+
+
+def _rest(sketch: Sketch, m: int, context: Context) -> np.ndarray | None:
+    """Draws of m's components. Several submodels are joined by the sketch, under an even log pool."""
+    others = [part for n, part in enumerate(sketch.parts) if n != m]
+    if len(others) == 1:
+        return others[0].alone.link_draws if others[0].exact or others[0].alone.is_sound else None
+    if not all(part.is_sketched and part.marginal.kind != "unknown" for part in others):
+        return None
+    links, at = Links(tuple(part.view for part in others), log_only=True), sketch.evaluated
+    pool, rows = links.even(), np.delete(np.arange(len(sketch.parts)), m)
+    with np.errstate(invalid="ignore"):
+        logs = links.log_pooled(pool, at.log_marginals[rows]) + at.sketched[rows].sum(0) - sketch.log_density
+    weights = normalised(logs)
+    # The melded sketch serves if one submodel moves it little, as among many batches.
+    if len(others) < 4 or kish(weights) < LEAST_EFFECTIVE:
+        sketch = Sketch(others, links, [pool], context)
+        weights = sketch.weights(pool)
+    view = at.links.views[m]
+    return (
+        sketch.points[resampled(weights, 8_000, context.rng("rest"))][:, view] if sketch.is_usable else None
+    )
 
 
 def p_value(a: np.ndarray, b: np.ndarray) -> float:
@@ -44,8 +60,8 @@ def p_value(a: np.ndarray, b: np.ndarray) -> float:
 
 def warning(names: Sequence[str], values: Sequence[float]) -> str:
     """Empty unless there is conflict."""
-    worst = int(np.argmin(values))
-    if values[worst] >= NOTABLE:
+    worst = int(np.argmin(np.nan_to_num(values, nan=1)))
+    if not values[worst] < NOTABLE:
         return ""
     who = f"{names[0]} and {names[1]}" if len(names) == 2 else f"{names[worst]} and the other submodels"
     if values[worst] >= STRONG:
@@ -59,4 +75,6 @@ def warning(names: Sequence[str], values: Sequence[float]) -> str:
 
 
 def spelt(p: float) -> str:
+    if np.isnan(p):
+        return "not available"
     return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"

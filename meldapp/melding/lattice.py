@@ -9,8 +9,8 @@ from scipy import ndimage, special
 
 from meldapp.melding import cloud
 from meldapp.melding.context import stream
+from meldapp.melding.links import Links
 from meldapp.melding.marginals import Marginal
-from meldapp.melding.pooling import slider_range
 from meldapp.melding.support import Support
 
 NODES = {1: (361, 81), 2: (81, 25)}  # even ones in the window, and quantiles of each marginal
@@ -28,12 +28,16 @@ class Lattice:
     widths: list[np.ndarray]
 
     @classmethod
-    def covering(cls, marginals: Sequence[Marginal]) -> "Lattice":
-        support = Support.spanning([marginal.support for marginal in marginals])
-        size = len(support.lower)
-        windows = np.array([_window([m.draws[:, k] for m in marginals], support[[k]]) for k in range(size)])
+    def covering(cls, links: Links, marginals: Sequence[Marginal]) -> "Lattice":
+        """There is a marginal for each of `links.rows`."""
+        own, size = list(zip(links.views, marginals, strict=False)), links.size
+        support = links.support([marginal.support for _, marginal in own])
+        holders = [[(m, view.index(k)) for view, m in own if k in view] for k in range(size)]
+        windows = np.array(
+            [_window([m.draws[:, j] for m, j in holders[k]], support[[k]]) for k in range(size)]
+        )
         if size in NODES:
-            axes = [_axis(marginals, k, windows[k], support[[k]], *NODES[size]) for k in range(size)]
+            axes = [_axis(holders[k], windows[k], support[[k]], *NODES[size]) for k in range(size)]
             nodes, widths = ([axis[k] for axis in axes] for k in (0, 1))
             points = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, size)
             return cls(
@@ -41,13 +45,13 @@ class Lattice:
             )
 
         def log_targets(points: np.ndarray) -> np.ndarray:
-            logs = np.array([marginal.log_density(points) for marginal in marginals])
-            return np.array([pool.log_density(logs) for pool in slider_range(len(marginals))])
+            logs = log_marginals(links, marginals, points)
+            return np.array([links.log_pooled(pool, logs) for pool in links.slider_range()])
 
-        rng = stream("lattice")
-        points, log_density = cloud.adapt(log_targets, [m.draws for m in marginals], support, rng).draw(
-            rng, CLOUD_SIZE
-        )
+        rng, known = stream("lattice"), all(marginal.kind != "unknown" for marginal in marginals)
+        starts = cloud.starts_from([(view, marginal.draws) for view, marginal in own], support)
+        proposal = cloud.adapt(log_targets if known else None, starts, support, rng)
+        points, log_density = proposal.draw(rng, CLOUD_SIZE)
         return cls(points, -log_density - np.log(CLOUD_SIZE), windows, [], [])
 
     def masses(self, log_density: np.ndarray) -> np.ndarray:
@@ -73,6 +77,11 @@ class Lattice:
             (nodes >= low) & (nodes <= high)
             for nodes, (low, high) in zip(self.nodes, self.windows, strict=True)
         ]
+
+
+def log_marginals(links: Links, marginals: Sequence[Marginal], points: np.ndarray) -> np.ndarray:
+    pairs = zip(links.rows, marginals, strict=True)
+    return np.array([marginal.log_density(points[:, columns]) for (_, columns), marginal in pairs])
 
 
 def smoothed_histogram(
@@ -112,11 +121,11 @@ def _window(draws: list[np.ndarray], support: Support) -> tuple[float, float]:
 
 
 def _axis(
-    marginals: Sequence[Marginal], k: int, window: np.ndarray, support: Support, even: int, quantiles: int
+    holders: Sequence[tuple[Marginal, int]], window: np.ndarray, support: Support, even: int, quantiles: int
 ) -> tuple[np.ndarray, np.ndarray]:
     nodes = [np.linspace(window[0], window[1], even)]
     levels, hair = special.ndtr(np.linspace(-3.7, 3.7, quantiles)), np.ptp(window) * np.array([-1e-4, 1e-4])
-    for marginal in marginals:
+    for marginal, k in holders:
         nodes.append(np.quantile(np.clip(marginal.draws[:, k], -1e100, 1e100), levels))
         nodes += [edge[k] + hair for edge in (marginal.support.lower, marginal.support.upper)]
     x = np.unique(support.rounded(np.concatenate(nodes)))

@@ -1,6 +1,7 @@
 """A submodel's prior marginal p_m(φ): exact where it can be, and otherwise estimated with its error."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -11,13 +12,14 @@ from meldapp.melding.context import Context, digest, stream
 from meldapp.melding.convergence import redundancy
 from meldapp.melding.estimators import Estimate
 from meldapp.melding.moments import normal_scores
-from meldapp.melding.submodel import Drawn, Improper, PriorPart, Simulated, Submodel
+from meldapp.melding.submodel import Drawn, Estimated, Improper, PriorPart, Simulated, Submodel
 from meldapp.melding.support import Support, support_of_draws
 
 Kind = Literal["exact", "estimated", "flat", "unknown"]
 KINDS: tuple[Kind, ...] = ("exact", "estimated", "flat", "unknown")
 ESTIMATORS = {"auto": "Default estimate", "t-kernel": "t kernel"}
 KEPT_DRAWS = 20_000
+LONGEST = 24  # dependent components whose joint density can be estimated
 CONSTANT = estimators.exactly(lambda points: np.zeros(len(points)))
 
 
@@ -50,15 +52,22 @@ class _Factor:
 class Marginal:
     """An improper or unknown marginal counts as constant. `PriorView.check` refuses pools that need more."""
 
-    def __init__(self, submodel: Submodel, estimator: Estimator, context: Context) -> None:
-        parts = submodel.prior()
-        self._factors = [(list(p.components), _factor(submodel, p, estimator, context)) for p in parts]
-        factors = [factor for _, factor in self._factors]
-        order = np.argsort(np.concatenate([part.components for part in parts]))
-        bounds = (
-            np.concatenate([getattr(f.support, k) for f in factors]) for k in ("lower", "upper", "count")
-        )
-        self.support = Support(*bounds)[order.tolist()]
+    def __init__(
+        self,
+        submodel: Submodel,
+        estimator: Estimator,
+        context: Context,
+        columns: Sequence[int] = (),
+        longest: int = LONGEST,
+    ) -> None:
+        """Of the submodel's whole link, or only of `columns`."""
+        parts = list(submodel.prior())
+        columns = sorted(columns or (k for part in parts for k in part.components))
+        parts = [_restricted(part, columns) for part in parts if not set(columns).isdisjoint(part.components)]
+        factors = [_factor(submodel, part, estimator, context, longest) for part in parts]
+        places = [[columns.index(k) for k in part.components] for part in parts]
+        self._factors, order = list(zip(places, factors, strict=True)), np.argsort(np.concatenate(places))
+        self.support = Support.joined([factor.support for factor in factors])[order.tolist()]
         worst = max(factors, key=lambda factor: KINDS.index(factor.kind))
         self.kind, self.method = worst.kind, worst.method
         # Independent prior draws; NaN where the prior is improper.
@@ -80,17 +89,40 @@ class Marginal:
         return self.estimates(points)[0]
 
 
-def _factor(submodel: Submodel, part: PriorPart, estimator: Estimator, context: Context) -> _Factor:
+def _restricted(part: PriorPart, columns: Sequence[int]) -> PriorPart:
+    kept = [place for place, k in enumerate(part.components) if k in columns]
+    if len(kept) == len(part.components):
+        return part
+    components, support = tuple(part.components[k] for k in kept), part.support and part.support[kept]
+    if isinstance(part, Simulated):
+        return Simulated(components, part.noise_size, lambda noise: part.simulate(noise)[:, kept], support)
+    if isinstance(part, Drawn):
+        return Drawn(components, part.draws[..., kept], None, support)
+    assert isinstance(part, Improper)
+    return replace(part, components=components, support=part.support[kept])
+
+
+def _factor(
+    submodel: Submodel, part: PriorPart, estimator: Estimator, context: Context, longest: int
+) -> _Factor:
     # Not the run's seed: marginals are shared by all runs. Equal priors even get equal estimates.
     rng = stream("marginal", part.components)
     if isinstance(part, Improper):
         nothing = np.full((1, len(part.components)), np.nan)
         return _Factor("flat" if part.flat else "unknown", "improper", part.support, nothing)
+    if isinstance(part, Estimated):
+        return _Factor(
+            "exact" if part.exact else "estimated", part.method, part.support, part.draws, part.estimate
+        )
+    too_long = (
+        len(part.components) > longest and f"too long to estimate, at {len(part.components)} components"
+    )
     if isinstance(part, Drawn):
         draws = part.draws.reshape(-1, part.draws.shape[-1])
         weights, plain, support = np.ones(len(draws)), draws, part.support or support_of_draws(draws)
-    elif part.log_density and part.support:
-        plain, support = forward.plain_draws(part, rng, KEPT_DRAWS), part.support
+    elif too_long or (part.log_density and part.support):
+        plain = forward.plain_draws(part, rng, KEPT_DRAWS)
+        support = part.support or support_of_draws(plain)
     else:
         context.report(f"Prior marginal of {submodel.name}", 0)
         key = digest("forward", submodel.fingerprint, part.components)
@@ -109,7 +141,7 @@ def _factor(submodel: Submodel, part: PriorPart, estimator: Estimator, context: 
         )
     if part.log_density:
         return _Factor("exact", "exact", support, plain, estimators.exactly(part.log_density))
-    if flaw := without_density(plain, support):
+    if flaw := too_long or without_density(plain, support):
         return _Factor("unknown", flaw, support, plain)
     if estimator.name == "t-kernel":
         estimate = estimators.t_kernel(plain, support, estimator.bandwidth, rng)

@@ -7,6 +7,7 @@ from meldapp.melding.tuning import Metric
 
 Array = Any  # NumPy or JAX
 
+CHAINS = 4
 CHUNK = 100  # iterations for each call of the inner loop, at most
 
 
@@ -30,8 +31,10 @@ class Tuning(NamedTuple):
     metric: Metric
     centring: Centring
     drift: Array
+    tilt: tuple[Any, ...]
     acceptance: Array
-    adapting: Array
+    adapting: Array = False
+    forced: Array = False  # every candidate is accepted, as the cut needs
 
 
 class Trace(NamedTuple):

@@ -6,24 +6,30 @@ dictatorial pooling in favour of the other submodel.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from meldapp.errors import MeldError
-from meldapp.melding import first_stage
+from meldapp.melding import samplers
 from meldapp.melding.alone import Alone
+from meldapp.melding.chains import Chains
 from meldapp.melding.context import Context, digest
+from meldapp.melding.links import Links
 from meldapp.melding.marginals import Estimator, Marginal
 from meldapp.melding.moments import weighted_moments
 from meldapp.melding.multistage import MultiStage
+from meldapp.melding.part import Part
 from meldapp.melding.pooling import Pool
 from meldapp.melding.posterior import Posterior
-from meldapp.melding.sketch import Part, Sketch
+from meldapp.melding.reweighting import MeldedDraws
+from meldapp.melding.sketch import Sketch
 from meldapp.melding.submodel import Function, Role, Simulated, Table, Target, can_condition
 from meldapp.melding.support import Support
+from meldapp.melding.verdict import judge_weights
 
+ENOUGH_ESS = 500  # it is only there to be compared with
 VARIANTS = ("poe", "dictatorial")
 
 
@@ -39,64 +45,113 @@ class Normal:
     """A submodel that is only a normal density of the link."""
 
     role: Role = "founder"
-    has_data = False
+    has_data = costly = False
     parameters: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
     def __init__(self, name: str, mean: np.ndarray, covariance: np.ndarray, count: np.ndarray) -> None:
         self.name, self.mean, self.root, self.count = name, mean, np.linalg.cholesky(covariance), count
         self.fingerprint = digest(mean, covariance)
-        self.log_joint: Function | None = self._log_density
+        self.log_joint: Function | None = self.log_density
 
     def prior(self) -> list[Simulated]:
         size = len(self.mean)
         support = Support(np.full(size, -np.inf), np.full(size, np.inf), self.count)
-        return [Simulated(tuple(range(size)), size, self._simulate, support, self._log_density)]
+        return [Simulated(tuple(range(size)), size, self._simulate, support, self.log_density)]
 
     def draws(self, rng: np.random.Generator, count: int) -> Table:
         link = self._simulate(rng.standard_normal((count, len(self.mean))))
         return Table("independent draws", link, (), np.zeros((count, 0)))
 
-    def target(self, *, given_link: bool) -> Target | None:
+    def target(self, given: Sequence[int] = ()) -> Target | None:
         return None
 
     def _simulate(self, noise: np.ndarray) -> np.ndarray:
         return self.mean + noise @ self.root.T
 
-    def _log_density(self, points: np.ndarray) -> np.ndarray:
+    def log_density(self, points: np.ndarray) -> np.ndarray:
         z = linalg.solve_triangular(self.root, (points - self.mean).T, lower=True, check_finite=False)
         return -(z**2 + np.log(2 * np.pi)).sum(0) / 2 - np.log(self.root.diagonal()).sum()
 
 
-def approximate(parts: Sequence[Part], variant: str, ess: int, context: Context) -> Approximation:
+def approximate(
+    parts: Sequence[Part], link: tuple[str, ...], ess: int, context: Context
+) -> tuple[dict[str, Approximation], dict[int, Chains]]:
+    """Both variants, and the chains that were tuned for them."""
     informed = [m for m, part in enumerate(parts) if part.submodel.has_data]
     index = next((m for m in informed if not can_condition(parts[m].submodel)), (*informed, 0)[0])
-    part, others = parts[index], [p for m, p in enumerate(parts) if m != index]
-    stands_for = "product of experts"
-    if variant == "dictatorial":
-        names = " and ".join(p.submodel.name for p in others)
-        stands_for = f"dictatorial: {names}" if len(others) == 1 else f"product of {names}"
-    own = part.alone.posterior
-    try:
-        mean, covariance = weighted_moments(own.sample.atoms, own.weights)
-        if variant == "dictatorial":
-            mean, covariance = _without_prior(part, mean, covariance)
-        normal = Normal(f"{part.submodel.name}, as a normal", mean, covariance, part.marginal.support.count)
-        stand_in = Part(
-            normal, Marginal(normal, Estimator(), context), Alone(normal, own.sample.link, ess, context)
+    part, others = parts[index], [p.submodel.name for m, p in enumerate(parts) if m != index]
+    rest = " and ".join(others) if len(others) < 4 else f"all but {part.submodel.name}"
+    stands_for = {
+        "poe": "product of experts",
+        "dictatorial": ("product of " if others[1:] else "dictatorial: ") + rest,
+    }
+    fitter, found = _Fitter(parts, index, link, min(ess, ENOUGH_ESS), context), {}
+    for variant in VARIANTS:
+        posterior, problem = None, ""
+        try:
+            if not part.exact and not part.alone.is_sound:
+                raise MeldError(f"{part.submodel.name} alone has no sound fit to carry over. Put it later.")
+            mean, covariance = weighted_moments(
+                part.alone.posterior.sample.atoms, part.alone.posterior.weights
+            )
+            if variant == "dictatorial":
+                mean, covariance = _without_prior(part, mean, covariance)
+            name = f"{part.submodel.name}, as a normal"
+            posterior = fitter.fit(Normal(name, mean, covariance, part.marginal.support.count))
+        except np.linalg.LinAlgError:
+            problem = f"In {part.submodel.name}, the link has no finite, positive definite covariance."
+        except MeldError as error:
+            problem = str(error)
+        found[variant] = Approximation(index, stands_for[variant], posterior, problem)
+    return found, fitter.tuned
+
+
+@dataclass(eq=False)
+class _Fitter:
+    """The other submodels, with a normal in the place of one."""
+
+    parts: Sequence[Part]
+    index: int
+    link: tuple[str, ...]
+    ess: int
+    context: Context
+
+    def __post_init__(self) -> None:
+        self.tuned: dict[int, Chains] = {}
+        self._pool = Pool.of("poe", None, len(self.parts))
+        self._earlier: tuple[Normal, Sketch, MeldedDraws] | None = None
+
+    def fit(self, normal: Normal) -> Posterior | None:
+        if (posterior := self._reweighted(normal)) and judge_weights(
+            posterior, list(self.link)
+        ).level == "good":
+            return posterior
+        parts, context, view = list(self.parts), self.context, self.parts[self.index].view
+        alone = Alone(normal, parts[self.index].alone.link, self.ess, context)
+        parts[self.index] = Part(normal, view, {view: Marginal(normal, Estimator(), context)}, alone)
+        links, sampler = (
+            Links(tuple(part.view for part in parts), log_only=True),
+            samplers.Sampler("multistage"),
         )
-        pool = Pool.of("poe", None, len(parts))
-        first = first_stage.choose(Sketch([stand_in, *others], [pool], context), pool, context)
-        return Approximation(
-            index, stands_for, MultiStage(first, own.sample.link, pool, context).run(ess).under(pool)
+        sketch = Sketch(parts, links, [self._pool], context)
+        first = samplers.plan(sketch, self._pool, sampler, self.ess, context)
+        stages = MultiStage(first, self.link, self._pool, context, sampler, self.tuned)
+        self._earlier, self.tuned = (normal, sketch, draws := stages.run(self.ess)), stages.chains
+        return draws.under(self._pool)
+
+    def _reweighted(self, normal: Normal) -> Posterior | None:
+        if not self._earlier:
+            return None
+        (earlier, sketch, draws), view = self._earlier, self.parts[self.index].view
+        atoms, cloud = (
+            replace(weighing, rest=weighing.rest + normal.log_density(x) - earlier.log_density(x))
+            for weighing, x in (
+                (draws.atoms, draws.sample.atoms[:, view]),
+                (draws.cloud, sketch.points[:, view]),
+            )
         )
-    except np.linalg.LinAlgError:
-        problem = (
-            f"The posterior of the link in {part.submodel.name} has no finite, positive definite covariance."
-        )
-    except MeldError as error:
-        problem = str(error)
-    return Approximation(index, stands_for, None, problem)
+        return replace(draws, atoms=atoms, cloud=cloud).under(self._pool)
 
 
 def _without_prior(part: Part, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,37 +1,40 @@
 """The compiled inner loop of every stage.
 
 One iteration proposes a few earlier draws of the link by Metropolis (later stages only), updates latent
-counts, and moves the continuous parameters with BlackJAX's NUTS.
+counts, and moves each block of continuous parameters with BlackJAX's NUTS.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc import nuts
-from blackjax.optimizers.dual_averaging import dual_averaging
+from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averaging
 
-from meldapp.melding.moves import CHUNK, Candidates, Position, Trace, Tuning
+from meldapp.melding.moves import CHUNK, Array, Candidates, Position, Trace, Tuning
 from meldapp.melding.submodel import Target
+from meldapp.melding.support import Support
+from meldapp.melding.tilt import Tilt
 
 jax.config.update("jax_enable_x64", True)
 # Chains run on threads of their own, which a shared dispatch queue would serialise.
 jax.config.update("jax_cpu_enable_async_dispatch", False)
 
-Array = Any
 SHORTEST = np.log(5)
+DOUBLINGS = 8  # with a learnt metric, longer paths only slow the warm-up down
 
 
-def compile_chunk(target: Target, tilt: Callable[[Array], Array] | None) -> Callable[..., Any]:
+def compile_chunk(target: Target, blocks: Sequence[slice], tilted: Support | None) -> Callable[..., Any]:
     """(seed, position, averaging, tuning, candidates, iterations) → (position, averaging, trace)."""
     size, fixed = target.size, target.size + target.counts
     kernel, average = nuts.build_kernel(), dual_averaging()[1]
 
-    def log_density(vector: Array) -> Array:
+    @jax.jit  # so that it is traced once
+    def log_density(vector: Array, tuning: Tuning) -> Array:
         value, link = target.log_density(vector)
-        return value + tilt(link) if tilt else value
+        return value + Tilt(tilted, tuning.tilt)(link) if tilted else value
 
     def jump(key: Array, position: Position, tuning: Tuning, candidates: Candidates) -> Position:
         def propose(carry: tuple[Position, Array], step: tuple[Candidates, Array, Array]) -> tuple[Any, None]:
@@ -39,38 +42,45 @@ def compile_chunk(target: Target, tilt: Callable[[Array], Array] | None) -> Call
             # Parameters tied to the link move with it. The map has unit Jacobian and is its own inverse.
             moved = here.vector[:size] + follow * (offer.unbounded - here.unbounded) @ tuning.drift
             vector = jnp.concatenate([moved, here.vector[size:fixed], offer.link])
-            there = Position(vector, offer.row, offer.unbounded, offer.log_ratio), log_density(vector)
-            accept = threshold < there[1] + offer.log_ratio - value - here.log_ratio
+            there = Position(vector, offer.row, offer.unbounded, offer.log_ratio), log_density(vector, tuning)
+            gain = there[1] + offer.log_ratio - value - here.log_ratio
+            accept = jnp.where(tuning.forced, -jnp.inf, threshold) < gain
             return jax.tree.map(lambda new, old: jnp.where(accept, new, old), there, carry), None
 
         count = len(candidates.row)
-        steps = candidates, np.arange(count) > 0, jnp.log(jax.random.uniform(key, (count,)))
-        return jax.lax.scan(propose, (position, log_density(position.vector)), steps)[0][0]
+        steps = candidates, np.arange(count) < count - 1, jnp.log(jax.random.uniform(key, (count,)))
+        return jax.lax.scan(propose, (position, log_density(position.vector, tuning)), steps)[0][0]
 
-    def recount(key: Array, vector: Array) -> Array:
+    def recount(key: Array, vector: Array, tuning: Tuning) -> Array:
         def sweep(k: Array, vector: Array) -> Array:
-            return vector.at[size:fixed].set(target.update_counts(jax.random.fold_in(key, k), vector))
+            own, test = jax.random.split(jax.random.fold_in(key, k))
+            moved = vector.at[size:fixed].set(target.update_counts(own, vector))
+            if not tilted:
+                return moved
+            before, after = (Tilt(tilted, tuning.tilt)(target.link_of(v)) for v in (vector, moved))
+            return jnp.where(jnp.log(jax.random.uniform(test)) < after - before, moved, vector)
 
         return jax.lax.fori_loop(0, target.count_sweeps, sweep, vector)
 
-    def glide(key: Array, vector: Array, tuning: Tuning, step_size: Array) -> tuple[Array, Array, Array, Any]:
+    def glide(key: Array, vector: Array, tuning: Tuning, block: slice, step_size: Array) -> tuple[Any, ...]:
         (scale, axes, stretch), centring = tuning.metric, tuning.centring
+        scale, axes = scale[block], axes[block]
         start = centring.standardised(vector[:size], *centring.given(target, vector))
 
         def place(z: Array) -> tuple[Array, Array, Array]:
-            free = start + scale * (z + axes @ (stretch * (z @ axes)))
+            step = scale * (z + axes @ (stretch * (z @ axes)))
+            free = start + jnp.pad(step, (block.start, size - block.stop))
             mean, sd = centring.given(target, jnp.concatenate([free, vector[size:]]))
-            return (
-                jnp.concatenate([centring.restored(free, mean, sd), vector[size:]]),
-                free,
-                jnp.log(sd).sum(),
-            )
+            moved = jnp.concatenate([centring.restored(free, mean, sd), vector[size:]])
+            return moved, free, jnp.log(sd).sum()
 
+        @jax.jit
         def whitened(z: Array) -> Array:
             moved, _, log_jacobian = place(z)
-            return log_density(moved) + log_jacobian
+            return log_density(moved, tuning) + log_jacobian
 
-        state, info = kernel(key, nuts.init(jnp.zeros(size), whitened), whitened, step_size, jnp.ones(size))
+        state = nuts.init(jnp.zeros(len(scale)), whitened)
+        state, info = kernel(key, state, whitened, step_size, jnp.ones(len(scale)), DOUBLINGS)
         slope = state.logdensity_grad
         gradient = (slope - axes @ (stretch / (1 + stretch) * (slope @ axes))) / scale
         return *place(state.position)[:2], gradient, info
@@ -85,21 +95,24 @@ def compile_chunk(target: Target, tilt: Callable[[Array], Array] | None) -> Call
     ) -> Any:
         def iterate(k: Array, carry: Any) -> Any:
             position, averaging, trace = carry
-            keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(seed), k), 4)
+            keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(seed), k), 3 + len(blocks))
             if candidates is not None:
                 position = jump(keys[0], position, tuning, jax.tree.map(lambda a: a[k], candidates))
-            vector = recount(keys[1], position.vector) if target.counts else position.vector
-            free, gradient, divergent, steps = jnp.zeros(size), jnp.zeros(size), False, 0
-            if size:
-                # An occasional short step frees a chain from a corner where the tuned one always fails.
-                jitter = -SHORTEST * jax.random.uniform(keys[3]) ** 3
-                log_step = jnp.where(tuning.adapting, averaging.log_x, averaging.log_x_avg + jitter)
-                vector, free, gradient, info = glide(keys[2], vector, tuning, jnp.exp(log_step))
-                divergent, steps = info.is_divergent, info.num_integration_steps
-                adapted = average(averaging, tuning.acceptance - info.acceptance_rate)
-                averaging = jax.tree.map(
-                    lambda new, old: jnp.where(tuning.adapting, new, old), adapted, averaging
-                )
+            vector = recount(keys[1], position.vector, tuning) if target.counts else position.vector
+            # An occasional short step frees a chain from a corner where the tuned one always fails.
+            jitter = -SHORTEST * jax.random.uniform(keys[2]) ** 3
+            step_sizes = jnp.exp(jnp.where(tuning.adapting, averaging.log_x, averaging.log_x_avg + jitter))
+            free, gradient, divergent, steps = jnp.zeros(size), jnp.zeros(size), False, target.count_sweeps
+            shortfall = jnp.zeros(len(blocks))
+            for b, block in enumerate(blocks):
+                vector, free, slope, info = glide(keys[3 + b], vector, tuning, block, step_sizes[b])
+                gradient = gradient.at[block].set(slope)
+                shortfall = shortfall.at[b].set(tuning.acceptance - info.acceptance_rate)
+                divergent, steps = divergent | info.is_divergent, steps + info.num_integration_steps
+            adapted = average(averaging, shortfall)
+            averaging = jax.tree.map(
+                lambda new, old: jnp.where(tuning.adapting, new, old), adapted, averaging
+            )
             row = Trace(vector, position.row, free, gradient, divergent, steps)
             trace = jax.tree.map(lambda column, value: column.at[k].set(value), trace, row)
             return position._replace(vector=vector), averaging, trace
@@ -111,6 +124,6 @@ def compile_chunk(target: Target, tilt: Callable[[Array], Array] | None) -> Call
     return jax.jit(chunk)
 
 
-def start_averaging(step_size: float) -> Any:
-    state = jax.tree.map(np.asarray, dual_averaging()[0](float(step_size)))
-    return state._replace(log_x_avg=state.log_x, step=np.int64(state.step), avg_error=np.float64(0))
+def start_averaging(step_sizes: np.ndarray) -> Any:
+    logs = np.log(step_sizes)
+    return DualAveragingState(logs, logs, np.int64(1), np.zeros(len(logs)), logs + np.log(10))

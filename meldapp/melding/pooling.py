@@ -81,12 +81,5 @@ class Pool:
         return Pool(self.rule, tuple(rest.tolist()))
 
 
-def slider_range(count: int) -> list[Pool]:
-    """Pools that span what the sliders reach. Linear pools are mixtures of the dictatorial ones."""
-    even = Pool.of("log", None, count)
-    leaning = [even.with_weight(m, (1 + 1 / count) / 2) for m in range(count)] if 1 < count <= 3 else []
-    return [even, Pool.of("poe", None, count), *leaning, *(Pool.dictator(m, count) for m in range(count))]
-
-
 def _spelt(weights: Sequence[float]) -> str:
     return ", ".join(f"{w:.3g}" for w in weights)

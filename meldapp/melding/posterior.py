@@ -20,6 +20,7 @@ class Posterior:
     weights: np.ndarray  # of the final draws; they sum to 1
     pareto_k: float = np.nan  # of the weight that each stage-one draw ends up with
     missed: float = 0.0  # the share of the posterior thought to lie where there are no draws
+    spread_missed: float = 0.0  # and that part's share in the link's variance
     # Errors of the log weights from estimated densities, by (replicate, stage-one draw)
     errors: np.ndarray | None = None
 

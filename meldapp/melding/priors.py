@@ -2,19 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from meldapp.errors import MeldError
-from meldapp.melding.estimators import standard_error
-from meldapp.melding.lattice import Lattice
+from meldapp.melding.lattice import Lattice, log_marginals, smoothed_histogram
+from meldapp.melding.links import Links
 from meldapp.melding.marginals import Kind, Marginal
+from meldapp.melding.overlap import Overlaps
 from meldapp.melding.pooling import Pool
+from meldapp.melding.scales import Scale
 from meldapp.melding.submodel import Submodel, is_opinion
 from meldapp.melding.support import Support
 
-PROBES = 1_000
 CONFLICT = 0.1  # of either prior's mass, within the other's 99% region
+SHOWN_DRAWS = 4_000
+
+Density = tuple[list[np.ndarray], np.ndarray]  # each axis's nodes, and the values
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,88 +28,134 @@ class PriorView:
 
     names: tuple[str, ...]
     link: tuple[str, ...]
-    kinds: tuple[Kind, ...]
-    methods: tuple[str, ...]
-    supports: tuple[Support, ...]
+    links: Links
+    kinds: tuple[Kind, ...]  # of each of `links.rows`, where the submodels' own marginals come first
+    row_methods: tuple[str, ...]
+    supports: tuple[Support, ...]  # over the whole link
     bounding: np.ndarray  # submodels whose support confines the posterior
     lattice: Lattice
     log_marginals: np.ndarray  # on the lattice
-    far: np.ndarray  # log marginals far out in each tail, and further still: (2, submodels, tails)
+    far: np.ndarray  # log marginals far out in each tail, and further still: (2, rows, tails)
     far_volume: np.ndarray
-    within: np.ndarray  # [a, b]: the share of prior a that lies in the 99% region of prior b
-    identical: bool
+    draws: tuple[np.ndarray, ...]  # of each submodel's components, where the lattice cannot show them
+    overlaps: Overlaps
+    scales: tuple[Scale, ...] = ()  # where quantiles are matched
 
     @classmethod
     def of(
-        cls, submodels: Sequence[Submodel], marginals: Sequence[Marginal], link: Sequence[str]
+        cls,
+        submodels: Sequence[Submodel],
+        marginals: Sequence[Marginal],
+        link: Sequence[str],
+        links: Links,
+        scales: Sequence[Scale],
     ) -> "PriorView":
-        names, supports = tuple(s.name for s in submodels), tuple(m.support for m in marginals)
-        bounding = np.array([not is_opinion(submodel) for submodel in submodels])
-        lattice = Lattice.covering(marginals)
-        tails, volume = _tails(marginals, lattice)
-        # [b, replicate, a, draw]
-        probes = np.concatenate([marginal.draws[:PROBES] for marginal in marginals])
-        seen = np.array([m.estimates(probes).reshape(-1, len(marginals), PROBES) for m in marginals])
-        floors = [np.quantile(seen[b, 0, b], 0.01, method="lower") for b in range(len(marginals))]
-        within = np.array(
-            [((seen[b, 0] >= floor) & (seen[b, 0] > -np.inf)).mean(1) for b, floor in enumerate(floors)]
-        )
-        kinds = tuple(marginal.kind for marginal in marginals)
+        own, lattice = marginals[: len(submodels)], Lattice.covering(links, marginals)
+        supports = [links.support([marginal.support for marginal in own]) for _ in own]
+        for support, view, marginal in zip(supports, links.views, own, strict=True):
+            support.fill(view, marginal.support)
+        tails, volume = _tails(supports, lattice)
+        logs = log_marginals(links, marginals, lattice.points)
         return cls(
-            names,
+            tuple(submodel.name for submodel in submodels),
             tuple(link),
-            kinds,
+            links,
+            tuple(marginal.kind for marginal in marginals),
             tuple(marginal.method for marginal in marginals),
-            supports,
-            bounding,
+            tuple(supports),
+            np.array([not is_opinion(submodel) for submodel in submodels]),
             lattice,
-            np.array([marginal.log_density(lattice.points) for marginal in marginals]),
-            np.array([[marginal.log_density(points) for marginal in marginals] for points in tails]),
+            logs,
+            np.array([log_marginals(links, marginals, points) for points in tails]),
             volume,
-            within.T,
-            set(kinds) <= {"exact", "estimated"} and _identical(seen),
+            () if links.is_common else tuple(marginal.draws[:SHOWN_DRAWS] for marginal in own),
+            Overlaps.of(links, marginals, lattice, logs),
+            tuple(scales),
         )
 
     @property
+    def methods(self) -> tuple[str, ...]:
+        return self.row_methods[: len(self.names)]
+
+    @property
     def proper(self) -> np.ndarray:
-        return np.isin(self.kinds, ("exact", "estimated"))
+        """The submodels whose prior can be drawn."""
+        if self.draws:
+            return np.array([not np.isnan(draws).any() for draws in self.draws])
+        return self._has_density[: len(self.names)]
+
+    @property
+    def identical(self) -> bool:
+        return self.overlaps.identical
+
+    @property
+    def within(self) -> np.ndarray:
+        return self.overlaps.within
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """Of submodels whose priors can be compared."""
+        return [pair for pair in combinations(range(len(self.names)), 2) if self.overlap(*pair) >= 0]
 
     def masses(self, pool: Pool) -> np.ndarray:
-        return self.lattice.masses(pool.log_density(self.log_marginals))
+        return self.lattice.masses(self.links.log_pooled(pool, self.log_marginals))
 
     def overlap(self, a: int, b: int) -> float:
-        """The area that two prior marginals share: 1 if identical, 0 if disjoint."""
-        return float(np.minimum(*(self.lattice.masses(self.log_marginals[m]) for m in (a, b))).sum())
+        return float(self.overlaps.area[a, b])
 
     def conflicts(self) -> list[tuple[int, int]]:
         """A vague prior overlaps a sharp one little, but contains it. These pairs do neither."""
-        apart = (np.maximum(self.within, self.within.T) < CONFLICT) & np.outer(self.proper, self.proper)
-        return [(int(a), int(b)) for a, b in np.argwhere(np.triu(apart))]
+        return [(a, b) for a, b in self.pairs if max(self.within[a, b], self.within[b, a]) < CONFLICT]
+
+    def density(self, pool: Pool, components: Sequence[int]) -> Density | None:
+        """Of one or two components under a pool. A submodel's own prior is its dictatorial pool."""
+        m = pool.weights.index(1) if pool.rule == "dictatorial" else None
+        if (
+            m is not None
+            and self.draws
+            and self.proper[m]
+            and set(components) <= set(view := self.links.views[m])
+        ):
+            exact = self.lattice.nodes and self.can_draw(pool)
+            if not exact:
+                values = self.draws[m][:, [view.index(k) for k in components]]
+                weights, windows = np.full(len(values), 1 / len(values)), self.lattice.windows
+                return smoothed_histogram(values, weights, windows[list(components)])
+        return self.lattice.project(self.masses(pool), components) if self.can_draw(pool) else None
 
     def can_draw(self, pool: Pool) -> bool:
-        heard = pool.heard
-        return (
-            "unknown" not in np.array(self.kinds)[heard]
-            and self.proper[heard].any()
-            and self._normalisable(pool)
-        )
+        heard = self.links.powers(pool) != 0
+        known = "unknown" not in np.array(self.kinds)[heard]
+        return bool(known and self._has_density[heard].any() and self._normalisable(pool))
+
+    def allows(self, pool: Pool) -> bool:
+        try:
+            self.check(pool)
+        except MeldError:
+            return False
+        return True
 
     def check(self, pool: Pool) -> list[str]:
         """Raises if melding under this pool is undefined. Returns lesser warnings."""
         self._check_supports(pool)
-        for name, kind, method, weight in zip(
-            self.names, self.kinds, self.methods, pool.weights, strict=True
-        ):
-            if kind == "unknown" and (weight != 1 or pool.is_mixture):
+        if self.scales and abs(sum(pool.weights) - 1) > 1e-9:
+            raise MeldError(
+                "With matched quantiles, a pool whose weights do not sum to 1 would depend on the reference "
+                "distribution, which is arbitrary. Choose weights that sum to 1."
+            )
+        powers, mixes = self.links.powers(pool), self.links.mixes(pool)
+        for (m, _), row in self.links.rows.items():
+            is_replaced = powers[row] != (row == m) or (mixes and powers[row])
+            if self.kinds[row] == "unknown" and is_replaced:
                 raise MeldError(
-                    f"In {name}, the prior marginal of the link is {method}, so it cannot be replaced. "
-                    "Use product of experts, which needs no marginal, or give the link a proper, continuous "
-                    "prior there."
+                    f"In {self.names[m]}, the prior marginal of the link is {self.row_methods[row]}, so it "
+                    "cannot be replaced. Use a pool that keeps it whole, such as product of experts, or give "
+                    "the link a proper, continuous prior there."
                 )
-            if kind == "flat" and weight and pool.is_mixture:
+            if self.kinds[row] == "flat" and powers[row] and mixes:
                 raise MeldError(
-                    f"In {name}, the prior of the link is improper, and linear pooling needs normalised "
-                    "priors. Use log pooling or product of experts, or give the link a proper prior."
+                    f"In {self.names[m]}, the prior of the link is improper, and linear pooling needs "
+                    "normalised priors. Use log pooling or product of experts, or a proper prior."
                 )
         warnings = []
         if not self.proper[pool.heard].any():
@@ -116,7 +167,7 @@ class PriorView:
             if pool.rule != "poe":
                 raise MeldError(f"{problem} Choose weights that sum to 1, or use linear pooling.")
             warnings.append(f"{problem} The posterior is proper only if the data make it so.")
-        elif self.bounding.any():
+        elif self.bounding.any() and self.can_draw(pool):
             common = Support.common([self.supports[m] for m in np.flatnonzero(self.bounding)])
             if (lost := self.masses(pool)[~common.contains(self.lattice.points)].sum()) > 0.01:
                 warnings.append(
@@ -125,9 +176,15 @@ class PriorView:
                 )
         return warnings
 
+    @property
+    def _has_density(self) -> np.ndarray:
+        return np.isin(self.kinds, ("exact", "estimated"))
+
     def _check_supports(self, pool: Pool) -> None:
         needed = np.flatnonzero(self.bounding | (pool.heard & (not pool.is_mixture)))
-        for a, b in ((a, b) for a in needed for b in needed if a < b):
+        if len(needed) < 2 or not Support.common([self.supports[m] for m in needed]).empty.any():
+            return
+        for a, b in combinations(needed, 2):
             for k in np.flatnonzero(Support.common([self.supports[a], self.supports[b]]).empty):
                 ranges = [f"{self.supports[m].lower[k]:g} to {self.supports[m].upper[k]:g}" for m in (a, b)]
                 raise MeldError(
@@ -138,35 +195,26 @@ class PriorView:
 
     def _normalisable(self, pool: Pool) -> bool:
         """Whether mass fades in every tail. Only exact marginals are known that far out."""
-        if pool.is_mixture or set(np.array(self.kinds)[pool.heard]) != {"exact"}:
+        if self.links.mixes(pool) or set(np.array(self.kinds)[self.links.powers(pool) != 0]) != {"exact"}:
             return True
         far, further = (
-            pool.log_density(logs) + volume for logs, volume in zip(self.far, self.far_volume, strict=True)
+            self.links.log_pooled(pool, logs) + volume
+            for logs, volume in zip(self.far, self.far_volume, strict=True)
         )
         return not (np.isfinite(further) & (further > far - 1e-4)).any()
 
 
-def _tails(marginals: Sequence[Marginal], lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+def _tails(supports: Sequence[Support], lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of points that approach each bound or infinity, and the log of the room around them."""
     centre, points, volumes = lattice.windows.mean(1), [], []
     for k, width in enumerate(np.ptp(lattice.windows, axis=1)):
-        edges = {(m.support.lower[k], 1) for m in marginals} | {(m.support.upper[k], -1) for m in marginals}
+        edges = {(s.lower[k], 1) for s in supports} | {(s.upper[k], -1) for s in supports}
         for edge, inwards in sorted(edges):
             distances = (
                 min(width, 1) * np.array([1e-6, 1e-10]) if np.isfinite(edge) else width * np.array([1e4, 1e8])
             )
             pair = np.tile(centre, (2, 1))
             pair[:, k] = edge + inwards * distances if np.isfinite(edge) else centre[k] - inwards * distances
-            points.append(marginals[0].support.rounded(pair) if marginals[0].support.count.any() else pair)
+            points.append(supports[0].rounded(pair))
             volumes.append(np.log(distances))
     return np.swapaxes(points, 0, 1), np.transpose(volumes)
-
-
-def _identical(seen: np.ndarray) -> bool:
-    """Whether the log marginals agree at the probes, within their errors."""
-    estimates = seen.reshape(*seen.shape[:2], -1)
-    errors = np.array([standard_error(rows) for rows in estimates])
-    with np.errstate(invalid="ignore"):
-        gaps = np.nan_to_num(abs(estimates[1:, 0] - estimates[0, 0]), nan=0.0)
-    allowed = 1e-9 + np.minimum(4 * np.hypot(errors[1:], errors[0]), 0.15)
-    return bool(((gaps > allowed).mean(1) <= 0.02 * errors.any()).all())

@@ -1,7 +1,7 @@
 """All that a run returns."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,11 +20,13 @@ class Run:
     pool: Pool
     priors: PriorView
     draws: tuple[MeldedDraws, ...]  # the run's own, then any top-ups
-    reason: str  # for the order of the stages
+    reason: str  # for the sampler, and the order of its stages
     alone: tuple[Posterior, ...]
     normal: dict[str, Approximation]
-    conflicts: tuple[float, ...]
+    conflicts: tuple[float, ...]  # NaN where there is no sound fit to compare
     notes: tuple[str, ...]
+    cuts: dict[int, Posterior] = field(default_factory=dict)  # by the submodel that gives the link
+    joint: Posterior | None = None  # a direct fit of the model that was split
 
     @property
     def posterior(self) -> Posterior:

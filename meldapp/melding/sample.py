@@ -6,7 +6,7 @@ to the draw that it came from and asking ArviZ for the error of that series.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,13 +58,21 @@ class Sample:
         """Name → (stage, column), where the link's columns come first."""
         found = {name: (0, k) for k, name in enumerate(self.link)}
         for number, stage in enumerate(self.stages):
-            found |= {name: (number, len(self.link) + k) for k, name in enumerate(stage.table.names)}
+            found |= {
+                name: (number, k) for k, name in enumerate(stage.table.names, stage.table.link.shape[1])
+            }
         return found
 
     def values(self, name: str) -> np.ndarray:
         number, k = self.columns[name]
-        stage, size = self.stages[number], len(self.link)
+        stage, size = self.stages[number], self.stages[number].table.link.shape[1]
         return (stage.table.link[:, k] if k < size else stage.table.values[:, k - size])[stage.rows]
+
+    def extended(self, names: Sequence[str], values: np.ndarray) -> "Sample":
+        """With functions of the link, a row for each atom."""
+        first, table = self.stages[0], self.stages[0].table
+        table = replace(table, names=(*names, *table.names), values=np.hstack([values, table.values]))
+        return replace(self, stages=(replace(first, table=table), *self.stages[1:]))
 
     def order(self, name: str) -> np.ndarray:
         if name not in self._orders:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from meldapp.errors import MeldError
-from meldapp.melding.pooling import Pool, slider_range
+from meldapp.melding.pooling import Pool
 from meldapp.melding.posterior import Posterior
 from meldapp.melding.result import Run
 from meldapp.melding.verdict import judge_weights
@@ -27,6 +27,11 @@ def path(base: Pool, rule: str, submodel: int, *, unlocked: bool = False) -> lis
             Pool(rule, (*base.weights[:submodel], float(w), *base.weights[submodel + 1 :])) for w in STEPS
         ]
     return [start.with_weight(submodel, weight) for weight in STEPS]
+
+
+def along(run: Run, base: Pool, rule: str, submodel: int) -> list[Pool]:
+    """In a chain, log weights need not sum to 1 over all the submodels, so the others stay as they are."""
+    return path(base, rule, submodel, unlocked=rule == "log" and not run.priors.links.is_common)
 
 
 def triangle(rule: str, steps: int = 10) -> list[Pool]:
@@ -128,7 +133,7 @@ class Ranking:
 
 def ranking(run: Run, names: Sequence[str]) -> Ranking:
     """Over product of experts, the dictatorial pools and log pools between them."""
-    pools = list(dict.fromkeys([run.pool, *slider_range(len(run.pool.weights))]))
+    pools = list(dict.fromkeys([run.pool, *run.priors.links.slider_range()]))
     found = [p for _, p in posteriors(run, pools)]
     trusted = [p for p in found if judge_weights(p, list(p.sample.link)).trusted]
     base = run.posterior

@@ -2,128 +2,95 @@
 
 p_meld(φ | y) ∝ p_pool(φ) ∏ L_m(φ), and L_m(φ) ∝ p_m(φ | y_m) / p_m(φ) can be estimated from draws. The sketch
 chooses stage one, guides the proposals, and shows where the draws fail to reach. Results rest on it only
-for submodels that cannot be conditioned on and are not first.
+for submodels that enter by estimated weights, and then carry its error.
 """
 
+import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from meldapp.errors import MeldError
-from meldapp.melding import cloud, estimators
-from meldapp.melding.alone import Alone
+from meldapp.melding import cloud
 from meldapp.melding.context import Context
-from meldapp.melding.convergence import redundancy
-from meldapp.melding.marginals import Marginal, without_density
-from meldapp.melding.moments import robust_moments
+from meldapp.melding.links import Links
+from meldapp.melding.moments import kish, normalised, robust_moments
+from meldapp.melding.part import Part
 from meldapp.melding.pooling import Pool
 from meldapp.melding.reweighting import Weighing
-from meldapp.melding.submodel import Submodel, is_opinion
-from meldapp.melding.support import Support
+from meldapp.melding.submodel import is_opinion
 
 CLOUD_SIZE = 8_000
-
-
-@dataclass(frozen=True, eq=False)
-class Part:
-    """A submodel, with its prior marginal and its own fit."""
-
-    submodel: Submodel
-    marginal: Marginal
-    alone: Alone
-
-    @property
-    def exact(self) -> bool:
-        """Whether its likelihood for the link is known."""
-        return bool(self.submodel.log_joint) or not self.submodel.has_data
-
-    def log_likelihood(self, points: np.ndarray, log_marginal: np.ndarray) -> np.ndarray:
-        """log L_m up to a constant. The estimate, then replicates for the error of p_m(φ | y_m)."""
-        result = np.zeros((1 + estimators.REPLICATES, len(points)))
-        if is_opinion(self.submodel):
-            return result
-        inside = log_marginal > -np.inf
-        result[:, ~inside] = -np.inf
-        if self.submodel.has_data and inside.any():
-            with np.errstate(all="ignore"):
-                result[:, inside] = self._own(points[inside]) - log_marginal[inside]
-        return np.where(result < np.inf, result, -np.inf)
-
-    @cached_property
-    def ceiling(self) -> float:
-        """The most that a sketched log L_m may be: two extrapolated tails say little about their ratio."""
-        if self.exact:
-            return np.inf
-        draws = self.alone.link_draws[:: 1 + len(self.alone.link_draws) // 2_000]
-        return float(self.log_likelihood(draws, self.marginal.log_density(draws))[0].max()) + 2
-
-    @cached_property
-    def _own(self) -> estimators.Estimate:
-        if self.submodel.log_joint:
-            return estimators.exactly(self.submodel.log_joint)
-        table, support = self.alone.posterior.sample.stages[0].table, self.marginal.support
-        if flaw := without_density(table.link, support):
-            raise MeldError(
-                f"{self.submodel.name}: the posterior of the link is {flaw}. Choose another link."
-            )
-        worth = redundancy(table.link.reshape(max(table.chains, 1), -1, table.link.shape[1]))
-        rng = self.alone.context.rng(self.submodel.fingerprint, "own density")
-        return estimators.smoothed(table.link, np.ones(len(table.link)), support, rng, worth)
+LEAST_EFFECTIVE = 30
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluated:
-    """The parts' densities at some points. Submodels are on the first axis."""
+    """The parts' densities at some points."""
 
-    marginals: np.ndarray  # (submodels, 1 + replicates, points)
-    likelihoods: np.ndarray
+    links: Links
+    marginals: np.ndarray  # (links.rows, 1 + replicates, points)
+    likelihoods: np.ndarray  # (submodels, 1 + replicates, points)
     sketched: np.ndarray  # the likelihoods' estimates, capped
 
     @property
     def log_marginals(self) -> np.ndarray:
         return self.marginals[:, 0]
 
-    def weighing(self, log_density: np.ndarray | float = 0.0) -> Weighing:
-        """Turns points drawn from `log_density` into the sketched posterior."""
+    def weighing(self, log_density: np.ndarray | float = 0.0, drawn_from: Sequence[int] = ()) -> Weighing:
+        """Gives the sketched posterior, for points from these submodels' posteriors times `log_density`."""
         with np.errstate(invalid="ignore"):
-            rest = self.sketched.sum(0) - log_density
-        return Weighing(self.log_marginals, np.zeros(len(self.sketched), dtype=bool), rest)
+            rest = np.delete(self.sketched, list(drawn_from), axis=0).sum(0) - log_density
+        return Weighing(self.links, self.log_marginals, tuple(drawn_from), rest)
 
 
 class Sketch:
-    def __init__(self, parts: Sequence[Part], pools: Sequence[Pool], context: Context) -> None:
-        self.parts, self.pools = parts, pools
-        bounding = [part.marginal.support for part in parts if not is_opinion(part.submodel)]
-        self.support = (
-            Support.common(bounding) if bounding else Support.spanning([p.marginal.support for p in parts])
-        )
+    def __init__(self, parts: Sequence[Part], links: Links, pools: Sequence[Pool], context: Context) -> None:
+        """The first pool is the one that was asked for."""
+        self.parts, self.links, self.pools = parts, links, pools
+        supports = [part.marginal.support for part in parts]
+        self.support = links.support(supports, [not is_opinion(part.submodel) for part in parts])
 
         def log_targets(points: np.ndarray) -> np.ndarray:
             weighing = self.at(points).weighing()
             return np.array([weighing.log_weights(pool) for pool in pools])
 
-        rng = context.rng("sketch")
-        self.cloud = cloud.adapt(log_targets, [part.alone.link_draws for part in parts], self.support, rng)
-        self.points, log_density = self.cloud.draw(rng, CLOUD_SIZE)
+        rng, has_shape = context.rng("sketch"), all(part.has_density for part in parts)
+        seeds = [(part.view, part.seed_draws) for part in parts]
+        starts = cloud.starts_from(seeds, self.support)
+        self.cloud = cloud.adapt(log_targets if has_shape else None, starts, self.support, rng)
+        self.points, self.log_density = self.cloud.draw(rng, CLOUD_SIZE if has_shape else LEAST_EFFECTIVE)
         self.evaluated = self.at(self.points)
-        self.weighing = self.evaluated.weighing(log_density)
+        self.weighing = self.evaluated.weighing(self.log_density)
+        self.is_usable = has_shape and kish(self.weights(pools[0])) > LEAST_EFFECTIVE
+        # A usable sketch may still leave out a submodel whose own fit failed.
+        self.is_whole = self.is_usable and all(part.is_sketched for part in parts)
 
-    def at(self, points: np.ndarray) -> Evaluated:
-        marginals = np.array([part.marginal.estimates(points) for part in self.parts])
-        likelihoods = np.array(
-            [p.log_likelihood(points, m[0]) for p, m in zip(self.parts, marginals, strict=True)]
-        )
-        return Evaluated(
-            marginals, likelihoods, np.minimum(likelihoods[:, 0], np.c_[[p.ceiling for p in self.parts]])
-        )
+    def weights(self, pool: Pool) -> np.ndarray:
+        return normalised(self.weighing.log_weights(pool))
+
+    def at(self, points: np.ndarray, *, exact: Sequence[int] = ()) -> Evaluated:
+        """A costly likelihood is only approximated, unless its submodel is listed as `exact`."""
+        rows = [
+            self.parts[m].marginals[columns].estimates(points[:, columns]) for m, columns in self.links.rows
+        ]
+
+        def evaluate(m: int) -> np.ndarray:
+            part = self.parts[m]
+            return part.log_likelihood(points[:, part.view], rows[m][0], exact=m in exact)
+
+        with ThreadPoolExecutor(os.cpu_count() or 1) as threads:
+            spread = threads.map if any(self.parts[m].submodel.costly for m in exact) else map
+            likelihoods = np.array(list(spread(evaluate, range(len(self.parts)))))
+        sketched = np.minimum(likelihoods[:, 0], np.c_[[part.ceiling for part in self.parts]])
+        return Evaluated(self.links, np.array(rows), likelihoods, sketched)
 
     def reached_by(self, atoms: np.ndarray) -> np.ndarray:
         """Which of its points lie within the range of `atoms`, along each axis and each principal axis."""
         inside = atoms[self.support.contains(atoms)]
-        if len(inside) < 2:
-            return np.zeros(len(self.points), dtype=bool)
+        if not self.is_usable or len(inside) < 2:
+            return np.full(len(self.points), not self.is_usable)
         known, asked = (self.support.unbounded(points) for points in (inside, self.points))
         covariance = robust_moments(known)[1]
         sd = np.sqrt(covariance.diagonal())

@@ -42,7 +42,19 @@ class Improper:
     flat: bool  # otherwise even its shape is unknown
 
 
-PriorPart = Simulated | Drawn | Improper
+@dataclass(frozen=True, eq=False)
+class Estimated:
+    """Part of the link whose density has been worked out already."""
+
+    components: tuple[int, ...]
+    support: Support
+    draws: np.ndarray
+    estimate: Function  # the log density, then replicates that scatter by its error
+    exact: bool
+    method: str
+
+
+PriorPart = Simulated | Drawn | Improper | Estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +67,26 @@ class Table:
     values: np.ndarray  # (rows, names)
     chains: int = 4  # 0 where the rows are of unknown origin
     divergences: int = 0
+    steps: int = 0  # gradients that the draws cost
+    flaw: str = ""  # why they cannot be trusted, and what to do
+
+    @classmethod
+    def beside(cls, tables: Sequence["Table"]) -> "Table":
+        """Of independent submodels, with equally many rows."""
+        return cls(
+            " and ".join(dict.fromkeys(table.method for table in tables)),
+            np.hstack([table.link for table in tables]),
+            tuple(name for table in tables for name in table.names),
+            np.hstack([table.values for table in tables]),
+            min(table.chains for table in tables),
+            sum(table.divergences for table in tables),
+            sum(table.steps for table in tables),
+            max(table.flaw for table in tables),
+        )
 
 
 class Target(Protocol):
-    """A log density over vectors [unbounded coordinates, latent counts, the link if it is given]."""
+    """A log density over vectors [unbounded coordinates, latent counts, given components of the link]."""
 
     size: int
     counts: int
@@ -69,6 +97,9 @@ class Target(Protocol):
     def step_scales(self, vector: Any) -> Any:
         """That scale for each of `steps`, in NumPy or JAX."""
 
+    def link_of(self, vector: Any) -> Any:
+        """In NumPy or JAX."""
+
     def log_density(self, vector: Any) -> tuple[Any, Any]:
         """The log density and the link, in JAX."""
 
@@ -76,7 +107,7 @@ class Target(Protocol):
         """New counts, by a move that leaves the density invariant, in JAX."""
 
     def start(self, rng: np.random.Generator, link: np.ndarray) -> np.ndarray:
-        """A vector of positive density. `link` is empty unless it is given."""
+        """A vector of positive density. `link` holds the components that are given."""
 
     def retuned(self, vectors: np.ndarray) -> "tuple[Target, np.ndarray] | None":
         """A better parameterisation for a posterior with these draws, and the draws in it."""
@@ -85,6 +116,9 @@ class Target(Protocol):
 
     def values(self, rng: np.random.Generator, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The link and the submodel's `parameters`, a row for each vector."""
+
+    def flaw(self, vectors: np.ndarray) -> str:
+        """Why the density is a poor stand-in for the model at these draws, if it is."""
 
 
 class Submodel(Protocol):
@@ -96,6 +130,7 @@ class Submodel(Protocol):
     notes: tuple[str, ...]
     # log p_m(φ, y_m) in NumPy, where that needs no integral over other parameters
     log_joint: Function | None
+    costly: bool  # `log_joint` covers so many observations that it is called sparingly
 
     def prior(self) -> Sequence[PriorPart]:
         """The link's prior, in parts that are independent of each other."""
@@ -103,8 +138,8 @@ class Submodel(Protocol):
     def draws(self, rng: np.random.Generator, count: int) -> Table | None:
         """Posterior draws where they need no sampler: imported ones, or forward ones if there is no data."""
 
-    def target(self, *, given_link: bool) -> Target | None:
-        """log p_m(φ, ψ_m, y_m). None for imported draws, and where the link cannot be given."""
+    def target(self, given: Sequence[int] = ()) -> Target | None:
+        """log p_m(φ, ψ_m, y_m). None for imported draws, and where those components cannot be given."""
 
 
 def is_opinion(submodel: Submodel) -> bool:

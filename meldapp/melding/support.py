@@ -29,6 +29,14 @@ class Support:
         lower, upper = np.min([s.lower for s in supports], 0), np.max([s.upper for s in supports], 0)
         return cls(lower, upper, np.all([s.count for s in supports], 0))
 
+    @classmethod
+    def joined(cls, supports: Sequence["Support"]) -> "Support":
+        return cls(*map(np.concatenate, zip(*(vars(support).values() for support in supports), strict=True)))
+
+    def fill(self, components: Sequence[int], part: "Support") -> None:
+        for name, values in vars(part).items():
+            getattr(self, name)[list(components)] = values
+
     def __getitem__(self, components: Sequence[int]) -> "Support":
         return Support(*(array[list(components)] for array in (self.lower, self.upper, self.count)))
 
@@ -45,18 +53,24 @@ class Support:
         above, below = self._log_distances(points)
         return xp.where(np.isfinite(self.lower) | np.isfinite(self.upper), above - below, points)
 
-    def log_jacobian(self, points: np.ndarray) -> np.ndarray:
+    def log_jacobian(self, points: Any) -> Any:
         """log du/dφ of each component."""
         width = self.upper - self.lower + self.count
         return np.log(np.where(np.isfinite(width), width, 1)) - sum(self._log_distances(points))
 
-    def bounded(self, u: np.ndarray) -> np.ndarray:
+    def bounded(self, u: Any) -> Any:
         """The inverse of `unbounded`. Counts are not rounded."""
-        lower, upper = self.lower - self.count / 2, self.upper + self.count / 2
+        xp, above, below = u.__array_namespace__(), np.isfinite(self.lower), np.isfinite(self.upper)
+        # No branch may be infinite, or its gradient would spoil the one that is chosen.
+        lower, upper = (
+            np.where(above, self.lower - self.count / 2, 0),
+            np.where(below, self.upper + self.count / 2, 0),
+        )
         with np.errstate(all="ignore"):
-            cases = [lower + (upper - lower) / (1 + np.exp(-u)), lower + np.exp(u), upper - np.exp(-u)]
-            kinds = [np.isfinite(lower + upper), np.isfinite(lower), np.isfinite(upper)]
-        return np.select([np.broadcast_to(kind, u.shape) for kind in kinds], cases, u)
+            distance = xp.exp(xp.where(above ^ below, xp.where(above, u, -u), 0))
+            share = xp.exp(-xp.logaddexp(0, -u))
+            one_sided = xp.where(above, lower + distance, xp.where(below, upper - distance, u))
+            return xp.where(above & below, lower + (upper - lower) * share, one_sided)
 
     def rounded(self, points: np.ndarray) -> np.ndarray:
         return np.where(self.count, np.clip(np.rint(points), self.lower, self.upper), points)

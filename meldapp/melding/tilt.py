@@ -1,7 +1,7 @@
-"""A factor that pushes stage one towards a melded posterior which the submodel's own does not cover."""
+"""A factor that pushes a chain towards the melded posterior. Weights take it out, so it may be rough."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,51 +10,80 @@ from meldapp.melding.moments import weighted_moments
 from meldapp.melding.support import Support
 
 REACH = 6  # in sd of the goal
+DEPTH = 200  # of a curve below its top, at most
+
+Array = Any  # NumPy or JAX
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Tilt:
-    """A quadratic in the unbounded link, levelled off far away so that the target stays proper."""
+class Bowl(NamedTuple):
+    """A quadratic in some components, levelled off far away so that the target stays proper."""
 
-    support: Support
-    centre: np.ndarray
-    whitening: np.ndarray
-    reach: np.ndarray
-    coefficients: np.ndarray
+    columns: Array
+    centre: Array
+    whitening: Array
+    reach: Array
+    coefficients: Array
 
     @classmethod
     def fitted(
-        cls,
-        support: Support,
-        points: np.ndarray,
-        weights: np.ndarray,
-        log_ratio: np.ndarray,
-        origin: np.ndarray,
-    ) -> "Tilt":
+        cls, columns: Array, u: np.ndarray, weights: np.ndarray, log_ratio: np.ndarray, origin: np.ndarray
+    ) -> "Bowl":
         """Close to `log_ratio` where `weights` lie, and sloping all the way back to the draws in `origin`."""
         kept = (weights > 0) & np.isfinite(log_ratio)
-        u, weights, log_ratio = (
-            support.unbounded(points[kept]),
-            weights[kept] / weights[kept].sum(),
-            log_ratio[kept],
-        )
+        u, weights, log_ratio = u[kept], weights[kept] / weights[kept].sum(), log_ratio[kept]
         centre, covariance = weighted_moments(u, weights)
         whitening = np.linalg.inv(np.linalg.cholesky(covariance + 1e-12 * np.eye(len(centre)))).T
-        home = np.quantile((support.unbounded(origin) - centre) @ whitening, [0.001, 0.999], axis=0)
+        home = np.quantile((origin - centre) @ whitening, [0.001, 0.999], axis=0)
         reach = np.array([np.minimum(home[0], -REACH), np.maximum(home[1], REACH)])
         design, root = _features((u - centre) @ whitening), np.sqrt(weights)
         coefficients = np.linalg.lstsq(design * root[:, None], log_ratio * root)[0]
-        return cls(support, centre, whitening, reach, coefficients)
+        return cls(np.array(columns), centre, whitening, reach, coefficients)
 
-    def __call__(self, link: Any) -> Any:
-        z = (self.support.unbounded(link) - self.centre) @ self.whitening
+    def at(self, u: Array) -> Array:
+        z = (u[..., self.columns] - self.centre) @ self.whitening
         return _features(z.clip(*self.reach)) @ self.coefficients
 
-    def __repr__(self) -> str:
-        return digest(self.centre, self.whitening, self.reach, self.coefficients)
+
+class Curves(NamedTuple):
+    """A sum of tabulated functions, each of one component. Past its table, none rises."""
+
+    columns: Array
+    start: Array
+    step: Array
+    values: Array
+
+    @classmethod
+    def through(cls, columns: np.ndarray, nodes: np.ndarray, values: np.ndarray) -> "Curves":
+        """From a row of even nodes for each curve."""
+        values = np.fmax(values - np.nanmax(values, axis=1, keepdims=True), -DEPTH)
+        values[:, [0, -1]] = np.minimum(values[:, [0, -1]], values[:, [1, -2]])
+        return cls(columns, nodes[:, 0], nodes[:, 1] - nodes[:, 0], values)
+
+    def at(self, u: Array) -> Array:
+        xp, (count, nodes) = u.__array_namespace__(), self.values.shape
+        place = (u[..., self.columns] - self.start) / self.step
+        cell = xp.floor(place).clip(0, nodes - 2).astype(int)
+        left, right = (self.values[np.arange(count), cell + side] for side in (0, 1))
+        return (left + (place - cell) * (right - left)).sum(-1)
 
 
-def _features(z: Any) -> Any:
+@dataclass(frozen=True, eq=False)
+class Tilt:
+    """Its terms are arguments of the compiled chain, so a new tilt needs no new compilation."""
+
+    support: Support
+    terms: tuple[Bowl | Curves, ...]
+
+    def __call__(self, link: Array) -> Array:
+        u = self.support.unbounded(link)
+        return sum((term.at(u) for term in self.terms), 0 * u[..., 0])
+
+    @property
+    def fingerprint(self) -> str:
+        return digest(*(array for term in self.terms for array in term))
+
+
+def _features(z: Array) -> Array:
     xp = z.__array_namespace__()
     products = (z[..., :, None] * z[..., None, :]).reshape(*z.shape[:-1], -1)
     return xp.concatenate([xp.ones_like(z[..., :1]), z, products], axis=-1)

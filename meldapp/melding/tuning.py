@@ -1,8 +1,10 @@
 """What warm-up learns from draws and gradients: the metric, and how parameters follow the link."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 RANK = 48
 
@@ -18,6 +20,13 @@ class Metric(NamedTuple):
     def diagonal(cls, scale: np.ndarray) -> "Metric":
         rank = min(len(scale), RANK)
         return cls(scale, np.zeros((len(scale), rank)), np.zeros(rank))
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Metric"]) -> "Metric":
+        """Block-diagonal, keeping the axes that stretch most."""
+        scale, stretch = (np.concatenate([block[k] for block in blocks]) for k in (0, 2))
+        kept = np.argsort(-abs(np.log1p(stretch)))[:RANK]
+        return cls(scale, linalg.block_diag(*(block.axes for block in blocks))[:, kept], stretch[kept])
 
 
 def learn_metric(draws: np.ndarray, gradients: np.ndarray, *, low_rank: bool) -> Metric:

@@ -8,6 +8,7 @@ import numpy as np
 from meldapp.melding.posterior import Posterior
 
 MISSED = 0.02
+SPREAD_MISSED = 0.1
 PARETO_K = 0.7
 R_HAT = 1.05
 LEAST_ESS = 100
@@ -32,6 +33,8 @@ def lacks_cover(posterior: Posterior) -> str:
     """Why the draws do not cover this posterior, if they do not."""
     if posterior.missed > MISSED:
         return f"about {posterior.missed:.0%} of this posterior lies where there are no draws"
+    if posterior.spread_missed > SPREAD_MISSED:
+        return f"about {posterior.spread_missed:.0%} of its variance comes from a tail that has no draws"
     # k also grows when the weights are so even that their tail cannot matter.
     heavy = posterior.pareto_k > PARETO_K and posterior.atom_weights.max() > 0.01
     if heavy or posterior.effective_atoms < LEAST_ESS / 2:
@@ -80,6 +83,8 @@ def judge(posterior: Posterior, names: list[str]) -> Verdict:
         reason = f"the chains disagree on {worst} (R-hat {r_hat:.2f})"
         return _doubt(reason, "Ask for a higher ESS. If that fails, look for several modes or a vague prior.")
     for stage in sample.stages:
+        if stage.table.flaw:
+            return Verdict("doubtful", f"Do not rely on this: {stage.table.flaw}")
         if (share := stage.table.divergences / len(stage.table.link)) > DIVERGENT_SHARE:
             reason = f"{share:.1%} of the steps in {stage.submodel} diverged, which may bias the result"
             return _doubt(reason, "Tighten its vaguest priors, or remove hard bounds that the data press on.")

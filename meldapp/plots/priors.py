@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from meldapp.melding.pooling import Pool, slider_range
+from meldapp.melding.pooling import Pool
 from meldapp.melding.priors import PriorView
 from meldapp.plots.chart import NOTHING, Chart, Layer, contours, under
 from meldapp.plots.palette import MELDED, NEUTRAL, colour
@@ -17,7 +17,7 @@ def prior_chart(
 ) -> Chart:
     count = len(view.names)
     layers = pool_layers(view, components, pool)
-    for m in np.flatnonzero(view.proper).tolist():
+    for m in (m for m in range(count) if view.proper[m] and set(components) <= set(view.links.views[m])):
         layers[f"submodel {m}"] = Layer(
             "line", *_outline(view, components, Pool.dictator(m, count)), colour(m), 2.5
         )
@@ -26,7 +26,8 @@ def prior_chart(
     if len(components) == 2:
         return Chart(layers, windows[0], windows[1], labels[components[0]], labels[components[1]])
     # High enough for every pool that the sliders reach, but not for a spike at a bound.
-    curves = [curve for each in slider_range(count) if len((curve := _outline(view, components, each))[0])]
+    pools = view.links.slider_range()
+    curves = [curve for each in pools if len((curve := _outline(view, components, each))[0])]
     inner = np.linspace(*windows[0], 400)[12:-12]
     top = max((min(y.max(), 1.25 * np.interp(inner, x, y).max()) for x, y in curves), default=1)
     return Chart(layers, windows[0], (0, 1.08 * top or 1), labels[components[0]])
@@ -59,14 +60,16 @@ def _legend_label(view: PriorView, m: int) -> str:
 
 def share_in_view(view: PriorView, submodel: int) -> float:
     lattice = view.lattice
-    inside = ((lattice.points >= lattice.windows[:, 0]) & (lattice.points <= lattice.windows[:, 1])).all(1)
-    return float(lattice.masses(view.log_marginals[submodel])[inside].sum())
+    points = view.draws[submodel] if view.draws else lattice.points
+    low, high = lattice.windows[list(view.links.views[submodel])].T
+    inside = ((points >= low) & (points <= high)).all(1)
+    return float(inside.mean() if view.draws else lattice.masses(view.log_marginals[submodel])[inside].sum())
 
 
 def _outline(view: PriorView, components: Sequence[int], pool: Pool | None) -> tuple[np.ndarray, np.ndarray]:
-    if pool is None or not view.can_draw(pool):
+    if not (found := pool and view.density(pool, components)):
         return NOTHING, NOTHING
-    nodes, density = view.lattice.project(view.masses(pool), components)
+    nodes, density = found
     if len(components) == 2:
         return contours(nodes, density)
     if view.supports[0].count[components[0]] and len(density) < 60:

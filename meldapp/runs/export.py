@@ -11,9 +11,9 @@ import pandas as pd
 
 from meldapp.errors import MeldError
 from meldapp.formats import split_element
-from meldapp.melding.chains import CHAINS
 from meldapp.melding.context import stream
 from meldapp.melding.moments import resampled
+from meldapp.melding.moves import CHAINS
 from meldapp.melding.posterior import Posterior
 
 FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from meldapp.bugs.large_counts import large_counts
 from meldapp.bugs.model import Model
 from meldapp.bugs.simulate import Simulator
 from meldapp.bugs.univariate import EXTENDABLE
@@ -18,6 +19,7 @@ from meldapp.study.bugs_target import BugsTarget
 # Larger arrays are kept only when they are monitored.
 KEPT_STOCHASTIC, KEPT_DETERMINISTIC = 2_000, 100
 CHEAP = 1_000  # elements; a larger likelihood is too slow to evaluate at every draw in NumPy
+LONGEST_COSTLY = 12  # components; past that, importance sampling wastes most of its evaluations
 
 
 class BugsSource:
@@ -30,7 +32,9 @@ class BugsSource:
         initial: Mapping[int, float],
         monitor: Sequence[str],
         notes: Sequence[str],
+        whole_counts: bool,
     ) -> None:
+        self.whole_counts = whole_counts
         self.model, self.content, self.initial, self.notes = model, content, initial, (*notes, *model.notes)
         self.uncertain = (
             model.graph.descendants(model.stochastic & ~model.observed, model.observed) & ~model.observed
@@ -74,22 +78,21 @@ class BugsSubmodel:
         self.name, self._source, self._link, self._real = name, source, link, real
         self._own = self._kept()
         self.parameters = tuple(map(model.elements.name, self._own))
-        self.fingerprint = digest(source.content, link, real, self._own)
+        self._large = {} if source.whole_counts else large_counts(model, link)
+        self.fingerprint = digest(source.content, link, real, self._own, self._large)
         self.role: Role = bugs_prior.role_of(model, link)
         self.has_data = bool(model.evidence.any())
         self.notes = (*source.notes, *self._extension_notes(), *self._forgotten_data())
-        self._targets: dict[bool, BugsTarget] = {}
+        self._targets: dict[tuple[int, ...], BugsTarget] = {}
         self.log_joint: Function | None = None
-        if (
-            self.role == "founder"
-            and link.size
-            and (given := self.target(given_link=True))
-            and not given.size + given.counts
-        ):
-            relevant = model.graph.ancestors(model.evidence | model.mask([link]))
-            self.log_joint = (
-                bugs_prior.in_chunks(given.density) if (relevant & model.defined).sum() <= CHEAP else None
-            )
+        relevant = model.graph.ancestors(model.evidence | model.mask([link]))
+        large = (relevant & model.defined).sum() > CHEAP
+        only_link = not (relevant & model.stochastic & ~model.observed & ~model.mask([link])).any()
+        if self.role == "founder" and link.size and only_link and not (large and link.size > LONGEST_COSTLY):
+            given = self.target(range(len(link)))
+            if given and not given.size + given.counts:
+                self.log_joint = bugs_prior.in_chunks(given.density)
+        self.costly = bool(large and self.log_joint)
 
     def prior(self) -> list[PriorPart]:
         return self._prior
@@ -106,15 +109,16 @@ class BugsSubmodel:
         link = bugs_prior.spread_counts(drawn[:, :size], self._real, rng.standard_normal((count, size)))
         return Table("independent draws", link, self.parameters, drawn[:, size:])
 
-    def target(self, *, given_link: bool) -> BugsTarget | None:
-        if given_link and self.role == "deterministic":
+    def target(self, given: Sequence[int] = ()) -> BugsTarget | None:
+        elements = self._link[list(key := tuple(given))]
+        if key and bugs_prior.role_of(self._model, elements) == "deterministic":
             return None
-        if given_link not in self._targets:
+        if key not in self._targets:
             real, initial = self._link[self._real], self._source.initial
-            self._targets[given_link] = BugsTarget(
-                self._model, self._link, self._own, given_link, real, initial
+            self._targets[key] = BugsTarget(
+                self._model, self._link, self._own, elements, real, initial, self._large
             )
-        return self._targets[given_link]
+        return self._targets[key]
 
     @cached_property
     def _prior(self) -> list[PriorPart]:
@@ -150,6 +154,11 @@ class BugsSubmodel:
             notes.append(
                 f"In {self.name}, {relation.name} is a count, but the link is real elsewhere, so {how}. "
                 "That is accurate for counts above about 10."
+            )
+        if large := self._model.select(self._model.mask([np.array(list(self._large), dtype=int)])):
+            notes.append(
+                f"In {self.name}, the counts {', '.join(dict.fromkeys(r.name for r in large))} look large, so "
+                "they are sampled as real numbers, through log-gamma, unless they prove small."
             )
         return notes
 

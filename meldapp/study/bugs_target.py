@@ -20,6 +20,8 @@ from meldapp.bugs.terms import Gather, Term, rows_reading
 PINNED = 0.4
 SWEEPS_PER_COLOUR = 4
 MOST_SWEEPS = 60
+WHOLE = "(whole counts)"
+SMALL = 10  # below this, a real number is a poor stand-in for a count
 
 
 @dataclass(eq=False)
@@ -27,14 +29,17 @@ class BugsTarget:
     model: Model
     link: np.ndarray
     own: np.ndarray
-    given_link: bool
+    given: np.ndarray
     real: np.ndarray  # counts that are extended to real values
     initial: Mapping[int, float]
-    form: str = ""  # the nodes that stay centred, joined by commas
+    large: Mapping[int, float]  # counts that are taken for real until they prove small, and their starts
+    form: str = ""  # the nodes that stay centred, and WHOLE, joined by commas
 
     def __post_init__(self) -> None:
-        given, centred = self.link[: len(self.link) * self.given_link], frozenset(self.form.split(","))
-        self.density = Density(self.model, self.link, given=given, real=self.real, centred=centred)
+        centred = frozenset(self.form.split(","))
+        self._large = np.array([] if WHOLE in centred else list(self.large), dtype=int)
+        real = np.concatenate([self.real, self._large])
+        self.density = Density(self.model, self.link, given=self.given, real=real, centred=centred)
         self.size, self.counts = self.density.size, len(self.density.counts)
         self._counter = CountSampler(self.density) if self.counts else None
         self.count_sweeps = (
@@ -50,6 +55,9 @@ class BugsTarget:
             concatenate([flattened(value(precision), rows.shape) for precision, rows in self._scaled]) ** -0.5
         )
 
+    def link_of(self, vector: Any) -> Any:
+        return concatenate([vector[..., :0], self.density.program.run(vector)(self.density.outputs)])
+
     def log_density(self, vector: Any) -> tuple[Any, Any]:
         return self.density(vector)
 
@@ -64,6 +72,9 @@ class BugsTarget:
         return self if form == self.form else replace(self, form=form)
 
     def retuned(self, vectors: np.ndarray) -> "tuple[BugsTarget, np.ndarray] | None":
+        if self._large.size and np.median(self._elements(vectors, self._large)) < 2 * SMALL:
+            other = self.in_form(WHOLE)  # its chains start afresh
+            return other, np.zeros((len(vectors), len(other.density.inputs)))
         variances: dict[str, list[np.ndarray]] = {}
         for block in (block for block in self.density.blocks if block.non_centred):
             columns = block.coordinates.elements.ravel() - self.density.inputs[0]
@@ -71,7 +82,7 @@ class BugsTarget:
         pinned = sorted(name for name, parts in variances.items() if np.concatenate(parts).mean() < PINNED)
         if not pinned:
             return None
-        other = self.in_form(",".join(pinned))
+        other = self.in_form(",".join([*pinned, *{WHOLE} & {self.form}]))
         given = vectors[:, self.size + self.counts :]
         return other, other._starts.from_values(self._elements(vectors, other.density.latent), given)
 
@@ -79,10 +90,19 @@ class BugsTarget:
         """Nodes that the density left out are drawn forwards."""
         known, simulator = self._completion
         chunks = np.array_split(vectors, -(-len(vectors) // simulator.chunk))
-        found = np.concatenate(
-            [simulator.sample(rng, len(part), self._elements(part, known)) for part in chunks]
-        )
+        whole = np.isin(known, self._large)
+        rows = (np.where(whole, np.rint(x), x) for x in (self._elements(part, known) for part in chunks))
+        found = np.concatenate([simulator.sample(rng, len(part), part) for part in rows])
         return found[:, : len(self.link)], found[:, len(self.link) :]
+
+    def flaw(self, vectors: np.ndarray) -> str:
+        small = (self._elements(vectors[:: 1 + len(vectors) // 1_000], self._large) < SMALL).mean(0)
+        if small.max(initial=0) < 0.05:
+            return ""
+        return (
+            f"{self.model.elements.name(self._large[small.argmax()])} was sampled as a real number, but is "
+            f"below {SMALL} in {small.max():.0%} of the draws. Set whole_counts = true for its submodel."
+        )
 
     def _scaled_relations(self) -> list[tuple[Term, np.ndarray]]:
         """The precision and coordinates of normal steps whose scale is uncertain, but free of other steps."""
@@ -109,7 +129,9 @@ class BugsTarget:
 
     @cached_property
     def _starts(self) -> StartFinder:
-        return StartFinder(self.density, self.initial)
+        return StartFinder(
+            self.density, {k: self.large[k] for k in self._large.tolist()} | dict(self.initial)
+        )
 
     @cached_property
     def _completion(self) -> tuple[np.ndarray, Simulator]:

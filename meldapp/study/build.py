@@ -2,15 +2,19 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from meldapp.errors import MeldError
+from meldapp.melding import matching
+from meldapp.melding.apart import Recipe
 from meldapp.melding.context import Context
-from meldapp.melding.meld import Melding
+from meldapp.melding.meld import Melding, single_threaded
 from meldapp.melding.submodel import Submodel
+from meldapp.study.linking import Linking, expand, linking
 from meldapp.study.sources import Source, opinion_source, read_source
-from meldapp.study.spec import Study
+from meldapp.study.spec import Entry, Study
 
 
 def build(study: Study, context: Context, sources: Sequence[Source | None] | None = None) -> Melding:
@@ -24,65 +28,65 @@ def build(study: Study, context: Context, sources: Sequence[Source | None] | Non
         raise MeldError(
             'The study has no link. Name the quantity that the submodels share, as in link = ["theta"].'
         )
-    pairs = zip(study.entries, sources, strict=True)
-    groups = {e.name: [_expand(s, e.name, name) for name in e.link or study.link] for e, s in pairs if s}
-    own = {name: [element for group in found for element in group] for name, found in groups.items()}
-    link = _link_names(study, groups, own)
-
-    resolved = [
-        (source, own[entry.name]) if source else opinion_source(study, entry, len(link))
-        for entry, source in zip(study.entries, sources, strict=True)
-    ]
-    counts = [source.counts(names) for source, names in resolved]
-    submodels = [
-        source.submodel(entry.name, names, count & ~np.all(counts, axis=0))
-        for entry, (source, names), count in zip(study.entries, resolved, counts, strict=True)
-    ]
+    found = linking(study, sources)
+    link, views = found.link, [list(view) for view in found.links.views]
+    counts, whole = [source.counts(names) for source, names in found.sources], np.ones(len(link), dtype=bool)
+    for view, count in zip(views, counts, strict=True):
+        whole[view] &= count
+    real = [count & ~whole[view] for view, count in zip(views, counts, strict=True)]
+    rows = list(zip(study.entries, found.sources, real, strict=True))
+    submodels = [source.submodel(entry.name, names, marks) for entry, (source, names), marks in rows]
     _qualify(submodels, link)
-    return Melding(submodels, link, study.estimator, context)
+    joint = partial(_joint, study, link) if study.joint else None
+    if study.reference:
+        return _matched(study, found, submodels, context)
+    recipes: list[Recipe | None] = [
+        partial(_remade, study.with_entries([entry]), names, marks, submodel.parameters)
+        if entry.model
+        else None
+        for (entry, (_, names), marks), submodel in zip(rows, submodels, strict=True)
+    ]
+    return Melding(submodels, link, found.links, study.estimator, context, recipes=recipes, joint=joint)
 
 
-def _expand(source: Source, submodel: str, name: str) -> list[str]:
-    try:
-        return source.expand(name)
-    except MeldError as error:
-        raise MeldError(f"The link {name} cannot be used in {submodel}. {error}") from None
+def _remade(study: Study, link: list[str], real: np.ndarray, parameters: tuple[str, ...]) -> Submodel:
+    (entry,) = study.entries
+    source = read_source(study, entry)
+    assert source
+    submodel = source.submodel(entry.name, link, real)
+    submodel.parameters = parameters
+    return submodel
 
 
-def _link_names(
-    study: Study, groups: dict[str, list[list[str]]], own: dict[str, list[str]]
-) -> tuple[str, ...]:
-    if not own:
-        return study.link
-    first, size = next((name, len(elements)) for name, elements in own.items())
-    for name, elements in own.items():
-        if len(set(elements)) < len(elements):
-            raise MeldError(
-                f"The link of {name} lists {Counter(elements).most_common()[0][0]} twice. Remove one."
-            )
-        if len(elements) != size:
-            raise MeldError(
-                f"The link has {size} component{'s' * (size != 1)} in {first}, but {len(elements)} in "
-                f'{name}. List the elements that match, as in link = ["{elements[0]}"].'
-            )
-    native = [own[entry.name] for entry in study.entries if entry.name in own and not entry.link]
-    for elements in native:
-        if elements != native[0] and size > len(study.link):
-            raise MeldError(
-                f"The link is {', '.join(native[0][:6])} in one submodel and {', '.join(elements[:6])} in "
-                "another. Give one of them its own link list, in matching order."
-            )
-    if native or len(study.link) == size:
-        return tuple(native[0] if native and len(study.link) < size else study.link)
-    sizes = [size] if len(study.link) == 1 else [len(group) for group in groups[first]]
-    if len(sizes) != len(study.link) or any(
-        "[" in n and k > 1 for n, k in zip(study.link, sizes, strict=True)
-    ):
+def _joint(study: Study, link: tuple[str, ...]) -> Submodel:
+    assert study.joint
+    source = read_source(study, study.joint)
+    assert source
+    names = [
+        element for name in study.joint.link or link for element in expand(source, "the joint model", name)
+    ]
+    if len(names) != len(link):
         raise MeldError(
-            f"The study's link has {len(study.link)} names, but {first} has {size}. Make them agree."
+            f"The link has {len(link)} components, but {len(names)} in the joint model. Make them agree."
         )
-    pairs = zip(study.link, sizes, strict=True)
-    return tuple(name if count == 1 else f"{name}[{k + 1}]" for name, count in pairs for k in range(count))
+    return source.submodel("The joint model", names, np.zeros(len(names), dtype=bool))
+
+
+@single_threaded
+def _matched(study: Study, found: Linking, submodels: Sequence[Submodel], context: Context) -> Melding:
+    if not found.links.is_common:
+        raise MeldError(
+            "Quantile matching needs one link that all submodels share. Remove `shares`, or [matching]."
+        )
+    link, name = found.link, "the reference"
+    source, names = opinion_source(study, Entry(name, prior=(study.reference,)), len(link))
+    reference = source.submodel(name, names, np.zeros(len(link), dtype=bool))
+    own = [
+        tuple(f"{name} ({entry.name})" for name in (link if entry.kind == "opinion" else names))
+        for entry, (_, names) in zip(study.entries, found.sources, strict=True)
+    ]
+    rescaled = matching.rescaled(submodels, own, reference, study.estimator, context)
+    return Melding(rescaled, link, found.links, study.estimator, context, [each.scale for each in rescaled])
 
 
 def _qualify(submodels: Sequence[Submodel], link: Sequence[str]) -> None:

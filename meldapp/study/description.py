@@ -56,7 +56,9 @@ def describe(study: Study, entry: Entry, source: Source | None) -> Description:
         return Description(role="founder", fit=fit)
     found = Description(candidates=tuple(source.nodes), notes=source.notes, fit=fit)
     try:
-        link = tuple(element for name in entry.link or study.link for element in source.expand(name))
+        link = tuple(
+            element for name in entry.link or entry.shares or study.link for element in source.expand(name)
+        )
     except MeldError as error:
         found, link = replace(found, link_problem=str(error)), ()
 

@@ -78,6 +78,7 @@ class DrawsSource:
 class DrawsSubmodel:
     role: Role = "draws"
     log_joint: Function | None = None
+    costly = False
 
     def __init__(self, name: str, source: DrawsSource, link: Sequence[str], real: np.ndarray) -> None:
         self.name, self.has_data, self.notes = name, source.posterior is not None, source.notes
@@ -120,7 +121,7 @@ class DrawsSubmodel:
     def draws(self, rng: np.random.Generator, count: int) -> Table:
         return Table("imported draws", self._link, self.parameters, self._values, self._chains)
 
-    def target(self, *, given_link: bool) -> Target | None:
+    def target(self, given: Sequence[int] = ()) -> Target | None:
         return None
 
     def _check_within_prior(self, place: str, link: Sequence[str]) -> None:

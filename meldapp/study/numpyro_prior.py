@@ -110,7 +110,7 @@ def _exact(model: NumPyroModel, link: Sequence[Element]) -> Function:
 
 def _probed_support(model: NumPyroModel, link: Sequence[Element], draws: np.ndarray | None) -> Support:
     """A bound is where the link stops as the coordinates grow, or a 0 or 1 that it never crosses."""
-    target, rng = NumPyroTarget(model, link, (), given_link=False), stream("probes")
+    target, rng = NumPyroTarget(model, link, (), ()), stream("probes")
     coordinates = rng.choice([-1.0, 1.0], (PROBES, target.size)) * rng.uniform(0.9, 1, (PROBES, target.size))
     coordinates[:2] = [[-1], [1]]
     near, far = (target.values(rng, reach * coordinates)[0] for reach in (30, 300))

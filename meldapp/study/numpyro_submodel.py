@@ -88,6 +88,8 @@ class NumPyroSource:
 
 
 class NumPyroSubmodel:
+    costly = False
+
     def __init__(self, name: str, source: NumPyroSource, link: list[Element]) -> None:
         model = self._model = source.model
         self.name, self.notes, self._link = name, source.notes, link
@@ -95,7 +97,7 @@ class NumPyroSubmodel:
         self.parameters, self._own = tuple(own), list(own.values())
         self.role: Role = numpyro_prior.role_of(model, link)
         self.has_data = bool(model.named("observed", "factor"))
-        self._free = NumPyroTarget(model, link, self._own, given_link=False)
+        self._free = NumPyroTarget(model, link, self._own, ())
         # The lowered program spells out every operation and constant, even those of closures and globals.
         program = jax.jit(self._free.program).lower(np.zeros(self._free.size)).as_text()
         self.fingerprint = digest(program, [(n, s.kind, s.improper) for n, s in model.sites.items()], link)
@@ -116,14 +118,20 @@ class NumPyroSubmodel:
         drawn = drawn[np.resize(valid, count)]
         return Table("independent draws", drawn[:, :size], self.parameters, drawn[:, size:])
 
-    def target(self, *, given_link: bool) -> NumPyroTarget | None:
-        if not given_link:
+    def target(self, given: Sequence[int] = ()) -> NumPyroTarget | None:
+        if not (elements := [self._link[k] for k in given]):
             return self._free
-        return None if self.role == "deterministic" else self._given
+        if numpyro_prior.role_of(self._model, elements) == "deterministic":
+            return None
+        return (
+            self._given
+            if elements == self._link
+            else NumPyroTarget(self._model, self._link, self._own, elements)
+        )
 
     @cached_property
     def _given(self) -> NumPyroTarget:
-        return NumPyroTarget(self._model, self._link, self._own, given_link=True)
+        return NumPyroTarget(self._model, self._link, self._own, self._link)
 
     @cached_property
     def _prior(self) -> list[PriorPart]:

@@ -13,6 +13,7 @@ from numpyro import handlers
 from numpyro.infer.util import potential_energy
 
 from meldapp.errors import MeldError
+from meldapp.melding.joined import PlainTarget
 from meldapp.melding.submodel import Function
 from meldapp.study.numpyro_model import Array, Element, NumPyroModel, log_prob, picked
 
@@ -20,22 +21,21 @@ START_RADII = (2.0, 2.0, 0.2, 0.02, 6.0)
 START_ROUNDS = 20
 
 
-class NumPyroTarget:
-    """It is sampled as it is written, and has no latent counts."""
-
-    counts = count_sweeps = 0
-    form = ""
-    steps = np.zeros(0, dtype=int)
-
+class NumPyroTarget(PlainTarget):
     def __init__(
-        self, model: NumPyroModel, link: Sequence[Element], own: Sequence[Element], *, given_link: bool
+        self, model: NumPyroModel, link: Sequence[Element], own: Sequence[Element], given: Sequence[Element]
     ) -> None:
         self._model, self._link, self._own = model, link, own
-        self._given = link if given_link else ()
+        self._given = given
         fixed = {name for name, _ in self._given}
         self._free = {n: model.sites[n].coordinates for n in model.named("latent") if n not in fixed}
         self.size = sum(map(math.prod, self._free.values()))
         self.program = model.traced(self._evaluate, np.zeros(self.size + len(self._given)))
+
+    def link_of(self, vector: Array) -> Array:
+        if isinstance(vector, np.ndarray):
+            return self._values(vector)[:, : len(self._link)]
+        return self.log_density(vector)[1]
 
     def log_density(self, vector: Array) -> tuple[Array, Array]:
         total, values, _ = self.program(vector)
@@ -57,18 +57,6 @@ class NumPyroTarget:
             if max(scores) > -np.inf:
                 return vectors[int(np.argmax(scores))]
         raise self._no_start(vectors[0])
-
-    def step_scales(self, vector: Array) -> Array:
-        return vector[..., :0]
-
-    def update_counts(self, key: Any, vector: Array) -> Array:
-        return vector[:0]
-
-    def retuned(self, vectors: np.ndarray) -> None:
-        return None
-
-    def in_form(self, form: str) -> "NumPyroTarget":
-        return self
 
     def _evaluate(self, vector: Array) -> tuple[Array, Array, dict[str, Array]]:
         """The log density, the link followed by the own parameters, and each sample site's term."""

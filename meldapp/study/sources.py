@@ -148,7 +148,7 @@ def _bugs(study: Study, entry: Entry, syntax: Syntax, text: str) -> BugsSource:
     content = digest(
         text, *(part for name, array in data.items() for part in (name, array.shape, array)), initial
     )
-    return BugsSource(model, content, initial, entry.monitor, notes)
+    return BugsSource(model, content, initial, entry.monitor, notes, entry.whole_counts)
 
 
 def _initial_values(model: Model, given: Given) -> dict[int, float]:

@@ -25,6 +25,7 @@ class Entry:
     inits: tuple[str, ...] = ()
     array_order: str = "auto"
     monitor: tuple[str, ...] = ()
+    whole_counts: bool = False  # even large latent counts are sampled as whole numbers
     posterior_draws: tuple[str, ...] = ()
     prior_draws: tuple[str, ...] = ()
     prior: tuple[str, ...] = ()
@@ -88,7 +89,10 @@ class Study:
         """The study's own pool, with either part replaced."""
         rule = rule or self.rule
         suits = rule == self.rule or not {rule, self.rule} & {"dictatorial", "poe"}
-        return Pool.of(rule, self.weights if weights is None and suits else weights, len(self.entries))
+        weights = self.weights if weights is None and suits else weights
+        if weights is None and rule == "log" and any(entry.shares for entry in self.entries):
+            weights = [0.5] * len(self.entries)  # each link of a chain has two submodels
+        return Pool.of(rule, weights, len(self.entries))
 
     def file(self, path: str) -> tuple[str, bytes]:
         if path not in self.files:
@@ -99,8 +103,8 @@ class Study:
     def fingerprint(self) -> str:
         """Of all that a result depends on, but the pool."""
         entries = [replace(entry, description="") for entry in self.entries]
-        contents = [self.files.get(path) for entry in self.entries for path in entry.paths]
-        settings = self.link, entries, self.estimator, self.controls, self.reference
+        contents = [self.files.get(path) for path in self.paths]
+        settings = self.link, entries, self.joint, self.estimator, self.controls, self.reference
         return digest(*settings, *contents, *self.python.values())
 
     def with_entries(self, entries: list[Entry], files: Mapping[str, bytes] | None = None) -> "Study":

@@ -145,13 +145,14 @@ SUBMODEL: dict[str, Check] = {
     **dict.fromkeys(("link", "shares", "monitor"), _names),
     **dict.fromkeys(("data", "inits", "posterior_draws", "prior_draws"), _paths),
     "model": _path,
+    "whole_counts": _of_type(bool, "true or false"),
     "numpyro": _function,
     "array_order": _one_of("auto", "row", "column"),
     "prior": _list_of(_text, 'a distribution in quotes, such as "dnorm(0, 0.01)"'),
     "quantiles": _list_of(_pair, "a list of [probability, value] pairs"),
     "values": _values,
 }
-JOINT = {key: SUBMODEL[key] for key in ("model", "data", "inits", "array_order", "values")}
+JOINT = {key: SUBMODEL[key] for key in ("model", "data", "inits", "array_order", "values", "whole_counts")}
 # TOML gives a key to the last heading above it, which is easy to overlook.
 HOMES = {
     **dict.fromkeys(SUBMODEL, "under a [[submodel]]"),

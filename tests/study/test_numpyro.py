@@ -113,14 +113,14 @@ def test_a_founder_has_its_exact_density_in_float64_and_none_outside_its_bounds(
 def test_an_element_counts_from_one_and_whole_numbers_serve_as_sizes_and_indices():
     submodel = submodel_of(grouped, GROUPED, ["theta[2]"])
     assert (submodel.role, submodel.parameters) == ("deterministic", ("theta[1]", "theta[3]"))
-    assert submodel.target(given_link=True) is None
+    assert submodel.target([0]) is None
     marginal, points = marginal_of(submodel), np.array([[0.01], [1.0], [30.0]])
     assert (*marginal.support.lower, *marginal.support.upper) == (0, np.inf)
     np.testing.assert_allclose(marginal.log_density(points), stats.gamma(2, scale=0.5).logpdf(points[:, 0]))
 
 
 def test_the_given_link_may_come_in_any_order():
-    target = submodel_of(grouped, GROUPED, ["theta[3]", "theta[1]", "theta[2]"]).target(given_link=True)
+    target = submodel_of(grouped, GROUPED, ["theta[3]", "theta[1]", "theta[2]"]).target(range(3))
     theta = np.array([0.5, 1.5, 2.5])
     expected = stats.gamma([1, 2, 3], scale=0.5).logpdf(theta).sum()
     expected += stats.poisson(theta[[0, 2, 2]]).logpmf([1, 0, 4]).sum()
@@ -131,7 +131,7 @@ def test_a_bound_that_is_random_confines_the_given_link_and_the_jacobian_counts(
     def model():
         numpyro.sample("theta", dist.Uniform(0, numpyro.sample("top", dist.Exponential(1))))
 
-    log_density = jax.jit(submodel_of(model).target(given_link=True).log_density)
+    log_density = jax.jit(submodel_of(model).target([0]).log_density)
     assert log_density(np.array([np.log(2), 1.0]))[0] == pytest.approx(-2 + np.log(2) - np.log(2))
     assert log_density(np.array([np.log(2), 2.1]))[0] == -np.inf
 
@@ -160,7 +160,7 @@ def test_a_walk_in_a_scan_is_simulated_and_has_a_density():
     submodel = submodel_of(model, link=["x[4]"])
     assert stats.kstest(submodel.prior()[0].draws.ravel(), stats.norm(0, 2).cdf).pvalue > 1e-3
     walk = np.array([0.5, 1.0, -1.0, 0.25])
-    total, link = jax.jit(submodel.target(given_link=False).log_density)(walk)
+    total, link = jax.jit(submodel.target().log_density)(walk)
     assert (total, *link) == pytest.approx((stats.norm.logpdf(np.diff(walk, prepend=0)).sum(), 0.25))
 
 
@@ -210,7 +210,7 @@ def test_a_start_is_found_far_from_the_origin():
         theta = numpyro.sample("theta", dist.Normal(1e6, 10))
         numpyro.sample("y", dist.Exponential(theta - 9e5), obs=1e-5)
 
-    start = submodel_of(model).target(given_link=False).start(np.random.default_rng(0), NO_LINK)
+    start = submodel_of(model).target().start(np.random.default_rng(0), NO_LINK)
     assert abs(start[0] - 1e6) < 10
 
 
@@ -231,7 +231,7 @@ def test_a_mask_stays_boolean():
 )
 def test_data_that_cannot_be_right_are_refused(function, values, message):
     with pytest.raises(MeldError, match=message):
-        submodel_of(function, values).target(given_link=False).start(np.random.default_rng(0), NO_LINK)
+        submodel_of(function, values).target().start(np.random.default_rng(0), NO_LINK)
 
 
 def discrete():

@@ -1,0 +1,73 @@
+"""Where independent fits go: this machine's other cores, or a Dask cluster."""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+import loky
+
+from meldapp.errors import MeldError
+from meldapp.melding.context import Executor
+
+IDLE = 60  # seconds until a local worker leaves
+CONNECTING = 10
+
+
+class Local:
+    """Unlike multiprocessing, loky does not import the user's script again, so that needs no main guard."""
+
+    def __init__(self) -> None:
+        self.cores = loky.cpu_count()
+
+    def kept(self, count: int) -> int:
+        return math.ceil(count / self.cores)
+
+    def submit(self, task: Callable[[], Any]) -> Future:
+        return loky.get_reusable_executor(self.cores - 1, timeout=IDLE).submit(task)
+
+
+class Cluster:
+    """The scheduler gives the task of a worker that dies to another."""
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+
+    def kept(self, count: int) -> int:
+        return 0
+
+    def submit(self, task: Callable[[], Any]) -> Future:
+        outcome: Future = Future()
+
+        def pass_on(done: Any) -> None:
+            try:
+                outcome.set_result(done.result())
+            except MeldError as error:
+                outcome.set_exception(error)
+            except BaseException as error:  # a cancelled task included
+                mend = "Check that the workers are alive and have this version of meldapp."
+                outcome.set_exception(MeldError(f"A fit failed on the cluster: {error!r}. {mend}"))
+
+        self.client.submit(task, pure=False).add_done_callback(pass_on)
+        return outcome
+
+
+@contextmanager
+def executor(scheduler: str | None = None) -> Iterator[Executor]:
+    if scheduler is None:
+        yield Local()
+        return
+    if not find_spec("distributed"):
+        raise MeldError("A scheduler needs Dask, which is missing. Install meldapp[dask].")
+    from distributed import Client
+
+    try:
+        client = Client(scheduler, timeout=CONNECTING, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise MeldError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from None
+    with client:
+        if not client.scheduler_info()["workers"]:
+            raise MeldError(f"The scheduler at {scheduler} has no workers. Start some with `dask worker`.")
+        yield Cluster(client)
