@@ -179,7 +179,8 @@ def meld(
     order, cut = ([names] if isinstance(names, str) else list(dict.fromkeys(names)) for names in (order, cut))
     for name in (name for name in (*order, *cut) if name not in study.names):
         raise MeldError(f"The study has no submodel '{name}'. Choose one of {', '.join(study.names)}.")
-    sampler = Sampler(method, tuple(map(study.names.index, order)), factorisation)
+    Sampler(method, factorisation=factorisation)  # so that a typo shows before any file is read
+    options: dict[str, Any] = {"method": method, "factorisation": factorisation, "joint": joint}
     own = study.estimator
     study = replace(
         study,
@@ -189,12 +190,9 @@ def meld(
     check_ess(ess)
     with executor(scheduler) as elsewhere:
         melding = build(study, replace(_context(progress), executor=elsewhere))
-        cuts = [study.names.index(name) for name in cut]
-        run = melding.run(
-            study.pool(pool, weights), ess=ess, seed=seed, sampler=sampler, cuts=cuts, joint=joint
-        )
-    options = {"method": method, "order": order, "factorisation": factorisation, "cut": cut, "joint": joint}
-    return Result(study, melding, run, {"ess": ess, "seed": seed}, options)
+        places = {key: [*map(study.names.index, names)] for key, names in (("order", order), ("cut", cut))}
+        run = melding.run(study.pool(pool, weights), ess=ess, seed=seed, **options | places)
+    return Result(study, melding, run, {"ess": ess, "seed": seed}, options | {"order": order, "cut": cut})
 
 
 @single_threaded

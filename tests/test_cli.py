@@ -152,7 +152,7 @@ def test_a_faulty_study_exits_2_with_one_message(command, change, words):
         ("run trial --pool dictatorial --weights 0.5,0.5", "a single 1"),
         ("run trial --method magic", "magic"),
         ("run trial --ess 5", "from 100 to 100,000"),
-        ("run trial --first Nobody", "Choose one of Trial, Expert"),
+        ("run trial --order Nobody", "Choose one of Trial, Expert"),
         ("run trial --normal log", "poe or dictatorial"),
         ("run trial --estimator kde", "no estimator"),
         ("run trial --bandwidth 0", "bandwidth"),

@@ -58,13 +58,19 @@ def p_value(a: np.ndarray, b: np.ndarray) -> float:
     return float(special.chdtrc(len(gap), gap @ np.linalg.solve(covariance_a + covariance_b, gap)))
 
 
+def least(values: Sequence[float]) -> float:
+    """The smallest p-value, with Bonferroni's allowance for having looked at many. Two are the same test."""
+    known = [p for p in values if not np.isnan(p)]
+    return min(known, default=1.0) * (max(len(known), 1) if len(values) > 2 else 1)
+
+
 def warning(names: Sequence[str], values: Sequence[float]) -> str:
     """Empty unless there is conflict."""
-    worst = int(np.argmin(np.nan_to_num(values, nan=1)))
-    if not values[worst] < NOTABLE:
+    if least(values) >= NOTABLE:
         return ""
+    worst = int(np.nanargmin(values))
     who = f"{names[0]} and {names[1]}" if len(names) == 2 else f"{names[worst]} and the other submodels"
-    if values[worst] >= STRONG:
+    if least(values) >= STRONG:
         return (
             f"{who} are in some conflict about the link ({spelt(values[worst])}). Look at each one alone too."
         )

@@ -26,7 +26,7 @@ STAYS = (4, 12, 36)  # iterations at each link, tried in turn
 MEMORY = 0.03  # correlation with the draw at the link before, beyond noise
 
 
-def cut(
+def cut_posterior(
     parts: Sequence[Part], links: Links, source: int, names: tuple[str, ...], ess: int, context: Context
 ) -> Posterior:
     own, count = parts[source].alone.posterior, draws_wanted(1.6 * ess, ess, 0)

@@ -10,11 +10,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from meldapp.errors import MeldError
-from meldapp.melding import conflict, cut, normal, samplers
+from meldapp.melding import conflict, normal, samplers
 from meldapp.melding.alone import Alone
 from meldapp.melding.apart import Recipe, fit_all
 from meldapp.melding.chains import Chains
 from meldapp.melding.context import Context
+from meldapp.melding.cut import cut_posterior
 from meldapp.melding.links import Links
 from meldapp.melding.marginals import LONGEST, Estimator, Marginal
 from meldapp.melding.multistage import MultiStage
@@ -92,12 +93,15 @@ class Melding:
         *,
         ess: int = 1_000,
         seed: int = 0,
-        sampler: Sampler = AUTO,
+        method: str = "auto",
+        order: Sequence[int] = (),
+        factorisation: str = "own",
         compare: bool = True,
-        cuts: Sequence[int] = (),
+        cut: Sequence[int] = (),
         joint: bool = False,
     ) -> Run:
-        """`compare` adds the normal approximations and conflict. Each of `cuts` gives the link to a cut."""
+        """`compare` adds the normal approximations and conflict. Each of `cut` gives the link to a cut."""
+        sampler = Sampler(method, tuple(order), factorisation)
         self.priors.check(pool)
         if joint and not self.joint:
             raise MeldError(
@@ -122,8 +126,8 @@ class Melding:
             conflict.p_values(sketch, pilot.context) if compare else (),
             tuple(dict.fromkeys(note for submodel in self.submodels for note in submodel.notes)),
             {
-                m: self._on_scales(cut.cut(pilot.parts, self.links, m, self.link, ess, pilot.context))
-                for m in cuts
+                m: self._on_scales(cut_posterior(pilot.parts, self.links, m, self.link, ess, pilot.context))
+                for m in cut
             },
             Alone(self.joint(), self.link, ess, pilot.context, patient=True).posterior
             if joint and self.joint

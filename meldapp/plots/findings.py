@@ -42,7 +42,7 @@ def answer(question: Question, earlier: Findings | None) -> Findings:
             weight=[POE_AT if pool.rule == "poe" else pool.weights[m] for pool in table["pool"]]
         )
 
-    paths = {rule: sweep(sensitivity.path(base, rule, m)) for rule in ("linear", "log")}
+    paths = {rule: sweep(sensitivity.along(run, base, rule, m)) for rule in ("linear", "log")}
     poe = Pool.of("poe", None, count)
     if question.unlocked:
         paths["unlocked"] = sweep(sensitivity.path(poe, "log", m, unlocked=True))

@@ -62,7 +62,7 @@ def ranking_table(ranking: Ranking, label: Label, *, live: bool = True) -> Marku
 def conflicts(run: Run) -> Markup:
     names, warning = run.priors.names, conflict.warning(run.priors.names, run.conflicts)
     rows = [(named(name, m), conflict.spelt(run.conflicts[m])) for m, name in enumerate(names)]
-    level = "doubtful" if min(run.conflicts) < conflict.STRONG else "rough" if warning else "good"
+    level = "doubtful" if conflict.least(run.conflicts) < conflict.STRONG else "rough" if warning else "good"
     verdict = notice(level, warning or "The submodels' own posteriors for the link do not conflict.")
     table = rows_table(["Submodel", "Against the rest"], rows)
     return tag("div", tag("h3", "Conflict"), verdict, table, cls="stack")

@@ -81,8 +81,10 @@ class Takeaway:
             **self.options,
             "allow_python": bool(self.study.python),
         }
-        for key, value in [*options.items(), *(("parameter", name) for name in self.chosen)]:
-            if value is not None and value is not False:
+        for key, values in [*options.items(), ("parameter", list(self.chosen))]:
+            for value in values if isinstance(values, list) else [values]:
+                if value is None or value is False:
+                    continue
                 words += [f"--{key.replace('_', '-')}", *([] if value is True else [str(value)])]
         return shlex.join(words)
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from meldapp.melding import sensitivity
-from meldapp.melding.pooling import slider_range
 from meldapp.melding.verdict import lacks_cover
 from meldapp.plots.posteriors import Frame, live_layers, posterior_chart, views_of
 from meldapp.plots.series import Series
@@ -23,7 +22,7 @@ class LivePosteriors(PlotRow):
         run, charts = self.state.run, []
         pools = (
             [
-                *slider_range(len(run.alone)),
+                *run.priors.links.slider_range(),
                 *(r.pool for r in self.state.records if r.tops_up is self.state.shown),
             ]
             if names

@@ -1,7 +1,6 @@
 """Priors: each marginal and the pool, and under them the posterior that the pool leads to."""
 
 from dataclasses import replace
-from itertools import combinations
 
 from markupsafe import Markup
 
@@ -137,9 +136,8 @@ def _overlap(view: PriorView) -> Markup:
             "The prior marginals are identical, so this is a Markov combination. "
             "Every pool whose weights sum to 1 gives the same answer.",
         )
-    pairs = [pair for pair in combinations(range(len(view.names)), 2) if view.proper[list(pair)].all()]
     lines = []
-    for overlap, a, b in sorted((view.overlap(a, b), a, b) for a, b in pairs)[:LISTED_PAIRS]:
+    for overlap, a, b in sorted((view.overlap(a, b), a, b) for a, b in view.pairs)[:LISTED_PAIRS]:
         text = (
             f"The priors of {view.names[a]} and {view.names[b]} overlap by {overlap:.{int(overlap < 0.1)}%}."
         )

@@ -79,7 +79,7 @@ class Sidebar(Viewer):
         self._bind(self._rule, lambda rule: state.set_pool(rule=rule))
         self._bind(self._dictator, lambda m: state.set_pool(dictator=m))
         self._bind(self._unlock, lambda unlocked: state.set_pool(unlocked=unlocked))
-        self._bind(self._first, lambda m: state.param.update(options={} if m < 0 else {"first": m}))
+        self._bind(self._first, lambda m: state.param.update(options={} if m < 0 else {"order": [m]}))
         self._bind(self._estimator, self._set_estimator)
         self._bind(ess, lambda value: state.param.update(ess=value or 0))
         self._bind(seed, lambda value: state.param.update(seed=value or 0))
@@ -132,7 +132,7 @@ class Sidebar(Viewer):
             self._study.param.update(options=studies, value=state.key)
             set_options(self._dictator, submodels or {"None": 0}, 0)
             set_options(self._first, {"Chosen by the run": -1, **submodels}, -1)
-            self._first.value = state.options.get("first", -1)
+            self._first.value = state.options.get("order", [-1])[0]
             estimators = {str(each): str(each) for each in (*OTHER_ESTIMATORS, study.estimator)}
             self._estimator.param.update(options=estimators, value=str(study.estimator))
         # A slider that is being dragged must not be replaced.

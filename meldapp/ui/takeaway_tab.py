@@ -55,8 +55,8 @@ class TakeawayTab(Tab):
         self._picker.offer(run.posterior.names, run.priors.link, state.label)
         settings, names = state.shown.settings, self._picker.names
         options = {"ess": settings.ess, "seed": settings.seed, **settings.options}
-        if "first" in options:
-            options["first"] = state.study.names[options["first"]]
+        for key in {"order", "cut"} & set(options):
+            options[key] = [state.study.names[m] for m in options[key]]
         chosen = () if names == list(run.priors.link[:2]) else names
         question = state.question if state.question and state.question.run is run else None
         self._takeaway = Takeaway(state.study, run, options, state.preview.descriptions, chosen, question)

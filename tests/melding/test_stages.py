@@ -5,7 +5,6 @@ import pytest
 
 from meldapp.melding.marginals import Estimator
 from meldapp.melding.pooling import Pool
-from meldapp.melding.samplers import Sampler
 from meldapp.melding.verdict import judge, judge_weights
 from tests.melding.studies import (
     GRID,
@@ -75,7 +74,7 @@ def test_two_chained_stages_in_another_order(each):
 @pytest.mark.parametrize("first", range(3))
 def test_any_submodel_can_go_first(first):
     knowns, each = STUDIES["all three roles"], pool("log", 0.5, 0.2, 0.3)
-    posterior = meld_known(*knowns).run(each, sampler=Sampler(order=(first,)), compare=False).posterior
+    posterior = meld_known(*knowns).run(each, order=[first], compare=False).posterior
     assert posterior.sample.stages[0].submodel == "ABC"[first]
     assert_matches(posterior, truth(knowns, each))
 
