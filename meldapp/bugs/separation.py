@@ -131,7 +131,8 @@ class Separation:
         home = self._homes(spare, parts, has, needed) if spare.size else spare
         if (home != NOWHERE).any():
             needed = self._with_copies([np.append(own, spare[home == m]) for m, own in enumerate(seeds)])
-        return [found[(found < size) & ~self._marked[found]] for found in needed], spare[home == NOWHERE]
+        written = graph.padded(self.model.defined) & ~self._marked
+        return [found[written[found]] for found in needed], spare[home == NOWHERE]
 
     def _homes(
         self, spare: np.ndarray, parts: list[Part], has: np.ndarray, needed: list[np.ndarray]

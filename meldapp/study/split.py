@@ -106,6 +106,7 @@ class Splitter:
                 model=filed(files, "batch" if part.batch else stem, ".bug", text.encode()),
                 data=tuple(filed(files, stem, f".{kind}", content) for kind, content in tables.items()),
                 values=values,
+                whole_counts=self.entry.whole_counts,
             )
             entries.append(entry)
 

@@ -22,6 +22,8 @@ from meldapp.study.bugs_prior import prior_parts
 
 PRIORS = ("auto", "poe", "dictatorial")
 PROBES = 2_000
+FARTHEST = 1_000  # standard deviations, so that no conflict with the data reaches a false bound
+ROUNDING = 1e-12
 VAGUE_SD = 1_000  # where the prior gives no scale
 LEAST_LOG_PRECISION = 0.1  # the root of a vaguer lognormal has its median beyond all reason
 NORMAL = ("dmnorm", "dmnorm.vcov", "dmt")  # their elements can be shared one by one
@@ -107,7 +109,7 @@ class StandIns:
             if isinstance(part, Simulated):
                 noise = stream("stand-in").standard_normal((PROBES, part.noise_size))
                 # Draws from far out in the tails show where a function can go.
-                probes = part.simulate(noise * np.linspace(1, 4, PROBES)[:, None])
+                probes = part.simulate(noise * np.geomspace(1, FARTHEST, PROBES)[:, None])
                 draws = part.simulate(noise)
             for k, element in enumerate(link[list(part.components)].tolist()):
                 known = part.support
@@ -197,9 +199,9 @@ def _as_tree(has: np.ndarray) -> np.ndarray:
 
 def _support(probes: np.ndarray) -> tuple[float, float, bool]:
     seen = probes[~np.isnan(probes)]
-    if not seen.size or seen.min() < 0:
+    if not seen.size or seen.min() < -ROUNDING:
         return -np.inf, np.inf, False
-    return 0.0, 1.0 if seen.max() <= 1 else np.inf, bool((seen == np.rint(seen)).all())
+    return 0.0, 1.0 if seen.max() <= 1 + ROUNDING else np.inf, bool((seen == np.rint(seen)).all())
 
 
 def _bounds(lower: float, upper: float) -> str:

@@ -4,8 +4,9 @@ import json
 
 import numpy as np
 
+from meldapp.bugs.density import Density
 from meldapp.bugs.parser import parse
-from meldapp.bugs.simulate import Simulator
+from meldapp.bugs.starts import StartFinder
 from meldapp.formats import read_zip, split_element
 from meldapp.study import storage
 from meldapp.study.sources import given_to
@@ -54,19 +55,17 @@ def log_melded(study, point):
     return total
 
 
-def prior_points(splitter, link, count=3):
-    """Forward draws of the link, and of the unknowns that bear on it or on the data."""
-    model = splitter.model
+def valid_points(splitter, link, count=3):
+    """Values of the link, and of the unknowns that bear on it or on the data."""
+    model, rng = splitter.model, np.random.default_rng(0)
     marked = model.mask(splitter.resolve(link).values())
     relevant = model.graph.ancestors(model.evidence | marked)
-    elements = np.flatnonzero(relevant & model.stochastic & ~model.observed)
-    for row in Simulator(model, elements).sample(np.random.default_rng(0), count):
-        point = dict(zip(map(key, map(model.elements.name, elements)), row, strict=True))
-        run = interpreter(splitter.study, splitter.entry)
-        run.values |= point
-        yield point | {
-            node: run.value(node) for node in map(key, map(model.elements.name, np.flatnonzero(marked)))
-        }
+    elements = np.flatnonzero(relevant & model.stochastic & ~model.observed | marked)
+    density = Density(model, elements)
+    for _ in range(count):
+        vector = StartFinder(density, {}).find(rng, np.zeros(0))
+        vector[: density.size] += rng.normal(0, 0.05, density.size)
+        yield dict(zip(map(key, map(model.elements.name, elements)), density(vector)[1], strict=True))
 
 
 def assert_melds_back(study, points):

@@ -9,8 +9,9 @@ from meldapp.errors import MeldError
 from meldapp.study.sources import given_to
 from meldapp.study.split import Splitter
 from tests import commands
+from tests.bugs.models import MODELS
 from tests.bugs.random_graphs import random_models
-from tests.study.splits import assert_melds_back, log_melded, prior_points, splitter_of
+from tests.study.splits import assert_melds_back, log_melded, valid_points, splitter_of
 
 SURVIVAL = ("alpha_c", "alpha_a", "beta_c", "beta_a")
 rng = np.random.default_rng(0)
@@ -19,7 +20,7 @@ rng = np.random.default_rng(0)
 def checked(text, data, link, **options):
     splitter = splitter_of(text, data)
     study = splitter.split(link, **options).study
-    assert_melds_back(study, prior_points(splitter, link))
+    assert_melds_back(study, valid_points(splitter, link))
     return study
 
 
@@ -113,6 +114,26 @@ def test_arrays_are_cut_between_their_elements(text, data, link, parts):
     assert len(checked(text, data, link).entries) == parts
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["nested indices", "ragged ranges", "hidden states", "censoring", "dinterval", "multivariate", "walks"],
+)
+def test_suggested_links_meld_back_across_the_language(name):
+    suggestions = splitter_of(*MODELS[name]).suggestions
+    assert suggestions
+    for each in suggestions[:2]:
+        assert len(checked(*MODELS[name], each.link, batches=each.batches).entries) == each.parts
+
+
+@pytest.mark.parametrize(
+    ("function", "law"), [("exp(a)", "dlnorm"), ("ilogit(a)", "dunif(0, 1)"), ("10 + a", "dnorm")]
+)
+def test_a_stand_in_covers_all_that_a_function_can_be(function, law):
+    text = f"model {{ a ~ dnorm(-3, 100); x ~ dnorm(a, 1); phi <- {function}; y ~ dnorm(phi, 1) }}"
+    study = splitter_of(text, {"x": 1, "y": 2}).split(["phi"]).study
+    assert f"phi ~ {law}" in study.files["y.bug"].decode()
+
+
 def test_what_no_part_can_hold_is_named():
     assert "Left out gap" in splitter_of(GROUPS, GROUPED).split(["mu", "s"]).study.description
 
@@ -123,7 +144,7 @@ def test_eight_schools_splits_into_its_two_stages():
     assert study.pool() == example.pool()
     assert [entry.shares for entry in study.entries] == [entry.shares for entry in example.entries]
     for each in (study, example):
-        assert_melds_back(each, prior_points(splitter, ["theta"]))
+        assert_melds_back(each, valid_points(splitter, ["theta"]))
 
 
 def lapwing_points():
