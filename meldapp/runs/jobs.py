@@ -13,6 +13,7 @@ from meldapp.melding.result import Run
 from meldapp.melding.reweighting import MeldedDraws
 from meldapp.runs import disk, saved
 from meldapp.runs.cache import DiskStore
+from meldapp.runs.executors import Local
 from meldapp.runs.saved import Settings
 from meldapp.study.build import build
 from meldapp.study.description import Description, describe
@@ -74,7 +75,7 @@ def sample(study: Study, settings: Settings, report: Report) -> Run | MeldedDraw
 
 def warm(study: Study, report: Report) -> None:
     """Leaves the stage-one chains and compiled programs of the default run in the cache."""
-    _melding(study, report).run(study.pool())
+    _melding(study, report).run(study.pool(), joint=bool(study.joint))
 
 
 def remembered(memory: dict[str, Any], key: str, make: Callable[[], Value]) -> Value:
@@ -86,13 +87,15 @@ def remembered(memory: dict[str, Any], key: str, make: Callable[[], Value]) -> V
 
 
 def _source(study: Study, entry: Entry) -> Source | None:
-    alone = replace(study, link=(), entries=(replace(entry, link=()),))
+    alone = replace(study, link=(), joint=None, reference="", entries=(replace(entry, link=(), shares=()),))
     return remembered(_sources, alone.fingerprint, lambda: read_source(study, entry))
 
 
 def _melding(study: Study, report: Report) -> Melding:
     def make() -> Melding:
-        context = Context(store=DiskStore(), report=lambda step, fraction: _listener[0](step, fraction))
+        context = Context(
+            store=DiskStore(), report=lambda step, fraction: _listener[0](step, fraction), executor=Local()
+        )
         return build(study, context, [_source(study, entry) for entry in study.entries])
 
     _listener[:] = [report]

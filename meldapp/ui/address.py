@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from meldapp.errors import MeldError
 from meldapp.melding.pooling import Pool
+from meldapp.melding.samplers import FACTORISATIONS, METHODS
 from meldapp.ui.state import State
 
 NUMBERS = ("ess", "seed")
@@ -14,6 +15,9 @@ def query(state: State) -> dict[str, str]:
     if state.pool and state.rule != "poe":
         found["weights"] = ",".join(f"{weight:.12g}" for weight in state.pool.weights)
     found |= {n: str(getattr(state, n)) for n in NUMBERS if getattr(state, n) != state.param[n].default}
+    options = {"joint": False} if state.study.joint else {}
+    for name, value in (options | state.options).items():
+        found[name] = ",".join(map(str, value)) if isinstance(value, list) else str(value).lower()
     if link := state.desk.links.get(state.key):
         found["edited"] = link
     # With a run under way, a reload must show whichever is the newest by then.
@@ -31,6 +35,7 @@ def follow(state: State, query: Mapping[str, str]) -> None:
             weights = [float(w) for w in query["weights"].split(",")] if "weights" in query else None
             state.adopt_pool(Pool.of(query.get("rule", state.rule), weights, count))
         state.param.update({name: int(query[name]) for name in NUMBERS if name in query})
+        state.set_options(**_options(query, count))
         if query.get("run"):
             first, *top_ups = query["run"].split(",")
             record = state.desk.adopt(first, state.key, None)
@@ -40,6 +45,16 @@ def follow(state: State, query: Mapping[str, str]) -> None:
     except (MeldError, ValueError) as error:
         cause = error if isinstance(error, MeldError) else "One of its numbers cannot be read."
         state.message = f"Part of this link could not be followed. {cause}"
+
+
+def _options(query: Mapping[str, str], count: int) -> dict[str, object]:
+    found: dict[str, object] = {}
+    for name, known in (("method", METHODS), ("factorisation", FACTORISATIONS)):
+        if query.get(name) in known:
+            found[name] = query[name]
+    for name in {"order", "cut"} & set(query):
+        found[name] = [m for m in dict.fromkeys(map(int, query[name].split(","))) if 0 <= m < count]
+    return found | ({"joint": False} if query.get("joint") == "false" else {})
 
 
 def _open_study(state: State, key: str, link: str) -> None:

@@ -54,7 +54,14 @@ def card(study: Study, m: int, found: Description | None, method: str) -> Markup
             else EMPTY
         )
         body = reading(study, entry, found, m, method=method, extra=source)
-    return tag("div", head, body, cls="card submodel stack", style=f"border-left-color:{colour(m)}")
+    return tag(
+        "div",
+        head,
+        _shares(study, m),
+        body,
+        cls="card submodel stack",
+        style=f"border-left-color:{colour(m)}",
+    )
 
 
 def reading(
@@ -80,7 +87,7 @@ def reading(
             )
         )
     elif found.candidates:
-        shared = ", ".join(study.link)
+        shared = ", ".join(entry.shares or study.link)
         question = (
             f"Which of its quantities is {shared}?"
             if shared
@@ -124,6 +131,25 @@ def reading(
         tag("div", *facts, extra, cls="stack", style="gap:6px"),
         cls="columns",
     )
+
+
+def _shares(study: Study, m: int) -> Markup:
+    """With two submodels or one link, each must have them all."""
+    own = study.entries[m].shares
+    if len(study.entries) < 3 or len(study.link) < 2:
+        return EMPTY
+    switches = [
+        tag(
+            "button",
+            name,
+            data_action=f"toggle {m} {name}",
+            cls="chip",
+            aria_pressed=str(not own or name in own).lower(),
+            aria_label=f"{study.names[m]} shares {name}",
+        )
+        for name in list(dict.fromkeys((*study.link, *own)))[:LISTED]
+    ]
+    return tag("div", tag("span", "Shares", cls="muted"), *switches, cls="row", style="gap:6px")
 
 
 def _details(title: str, key: str, content: Markup, *, opened: bool = False) -> Markup:

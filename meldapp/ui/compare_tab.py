@@ -1,12 +1,13 @@
 """Compare: the melded posterior beside each submodel alone, the normal approximations and other runs."""
 
 import pandas as pd
+from markupsafe import Markup
 
 from meldapp.melding import conflict
 from meldapp.plots import markup
-from meldapp.plots.markup import notice, tag
+from meldapp.plots.markup import button, notice, tag
 from meldapp.plots.palette import MELDED
-from meldapp.plots.posteriors import LIVE
+from meldapp.plots.posteriors import LIVE, views_of
 from meldapp.plots.series import Series, absences, compared
 from meldapp.ui.html import Html
 from meldapp.ui.live import LivePosteriors
@@ -26,7 +27,12 @@ class CompareTab(Tab):
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._trust, self._legend, self._table, self._notes = Html(on_action=self.act), Html(), Html(), Html()
+        self._trust, self._legend, self._table, self._notes = (
+            Html(on_action=self.act),
+            Html(),
+            Html(),
+            Html(on_action=self.act),
+        )
         self._picker = PairPicker("Parameter")
         self._picker.param.watch(self.redraw, "changed")
         self._plots = LivePosteriors(state, "")
@@ -42,10 +48,14 @@ class CompareTab(Tab):
                 pane.show("")
             return
         self._picker.offer(run.posterior.names, run.priors.link, state.label)
-        series, names = self._series(), self._picker.names
+        names = self._picker.names
+        series = [each for each in self._series() if any(map(each.has, names))]
         rows = len(series) + 6
         self._plots.draw(
-            names, series, intervals=True, height=f"clamp({36 * rows}px, 100vh - 480px, {48 * rows}px)"
+            views_of(names),
+            series,
+            intervals=True,
+            height=f"clamp({2.25 * rows}rem, 100vh - 30rem, {3 * rows}rem)",
         )
         entries = [(LIVE, MELDED, "solid"), *((s.label, s.colour, s.dash) for s in series if s.has_curve)]
         self._legend.show(tag("div", markup.legend(entries), simulated_tag(state.shown.study), cls="row"))
@@ -60,7 +70,13 @@ class CompareTab(Tab):
         notes += [notice("doubtful", f"{s.label}: {s.verdict.sentence}") for s in series if not s.trusted]
         notes += [tag("p", text, cls="muted") for text in absences(run)]
         self._notes.show(
-            tag("div", *notes, *(tag("p", note, cls="muted") for note in (KEY, *run.notes)), cls="stack")
+            tag(
+                "div",
+                *notes,
+                *(tag("p", note, cls="muted") for note in (KEY, run.reason, *run.notes)),
+                self._cut_offer(),
+                cls="stack",
+            )
         )
 
     def follow(self) -> None:
@@ -81,6 +97,27 @@ class CompareTab(Tab):
         table = table.drop(columns="parameter")
         table.insert(0, "parameter", labels)
         self._table.show(markup.table(table, text_columns=2))
+
+    def act(self, verb: str, rest: str) -> None:
+        if verb != "cut":
+            super().act(verb, rest)
+        elif self.state.run and not self.state.stale:
+            self.state.set_options(cut=sorted({*self.state.run.cuts, int(rest)}))
+            self.state.start()
+
+    def _cut_offer(self) -> Markup:
+        run = self.state.run
+        offers = [
+            button(f"Cut from {name}", f"cut {m}")
+            for m, name in enumerate(run.priors.names)
+            if m not in run.cuts
+        ]
+        question = tag(
+            "span",
+            "How does melding differ from cut()? Run again, with the link from one submodel alone:",
+            cls="muted",
+        )
+        return tag("div", question, *offers, cls="row") if offers and not self.state.stale else markup.EMPTY
 
     def _series(self) -> list[Series]:
         state, run = self.state, self.state.run

@@ -41,6 +41,7 @@ class Draft:
     data: str = ""
     files: dict[str, tuple[str, bytes]] = field(default_factory=dict)  # name → (role, content)
     link: str = ""
+    shares: str = ""
     prior: str = ""
     quantiles: str = ""
     family: str = ""
@@ -58,6 +59,7 @@ class Draft:
             study, index, entry, entry.name, entry.kind, family=entry.family, array_order=entry.array_order
         )
         draft.link, draft.prior = ", ".join(entry.link), "; ".join(entry.prior)
+        draft.shares = ", ".join(entry.shares)
         draft.quantiles = "; ".join(f"{100 * level:.10g}% {value:.15g}" for level, value in entry.quantiles)
         for role in ROLES:
             for path in [entry.model] * bool(entry.model) if role == "model" else getattr(entry, role):
@@ -164,6 +166,7 @@ class Draft:
             self.base,
             name=self.name.strip(),
             link=split_names(self.link) if self.kind != "opinion" else (),
+            shares=split_names(self.shares),
             model="".join(paths.pop("model")),
             prior=tuple(filter(None, map(str.strip, self.prior.split(";")))) if stated else (),
             quantiles=parse_quantiles(self.quantiles) if by_quantiles else (),

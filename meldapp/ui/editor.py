@@ -77,6 +77,9 @@ class Editor(Viewer):
             "family": pmui.Select(
                 label="Fit them with", options={"The best family": "", **{f: f for f in FAMILIES}}, **FIELD
             ),
+            "shares": pmui.TextInput(
+                label="The links that it shares, if not all", placeholder="theta[1]", **FIELD
+            ),
             "link": pmui.TextInput(
                 label="Its own name for the link, if that differs", placeholder="mu, p[12]", **FIELD
             ),
@@ -159,6 +162,7 @@ class Editor(Viewer):
         for name, kinds in SHOWN_FOR.items():
             for part in filter(None, (self._fields[name], self._captions.get(name))):
                 part.visible = self.draft.kind in kinds
+        self._fields["shares"].visible = len(self.draft.study.entries) > 1
         self._fields["family"].visible &= bool(self.draft.quantiles)
         self._drop.visible = self._files.visible = self.draft.kind != "opinion"
 

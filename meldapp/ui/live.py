@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from meldapp.melding import sensitivity
 from meldapp.melding.verdict import lacks_cover
-from meldapp.plots.posteriors import Frame, live_layers, posterior_chart, views_of
+from meldapp.plots.posteriors import Frame, live_layers, posterior_chart
 from meldapp.plots.series import Series
 from meldapp.ui.plot import PlotRow
 from meldapp.ui.state import State
@@ -17,7 +17,7 @@ class LivePosteriors(PlotRow):
         self._frames: list[Frame] = []
 
     def draw(
-        self, names: Sequence[str], series: Sequence[Series], *, intervals: bool, height: str = ""
+        self, views: Sequence[Sequence[str]], series: Sequence[Series], *, intervals: bool, height: str = ""
     ) -> None:
         run, charts = self.state.run, []
         pools = (
@@ -25,15 +25,15 @@ class LivePosteriors(PlotRow):
                 *run.priors.links.slider_range(),
                 *(r.pool for r in self.state.records if r.tops_up is self.state.shown),
             ]
-            if names
+            if views
             else []
         )
         melded = (
             [run.posterior, *(p for _, p in sensitivity.posteriors(run, pools) if not lacks_cover(p))]
-            if names
+            if views
             else []
         )
-        self._frames = [Frame.around(view, melded, series) for view in views_of(names)]
+        self._frames = [Frame.around(view, melded, series) for view in views]
         for frame in self._frames:
             labels = [self.state.label(name) for name in frame.names]
             live = live_layers(frame, None, trusted=True)

@@ -1,6 +1,7 @@
 """Priors: each marginal and the pool, and under them the posterior that the pool leads to."""
 
 from dataclasses import replace
+from itertools import compress
 
 from markupsafe import Markup
 
@@ -13,6 +14,7 @@ from meldapp.plots.palette import MELDED, NEUTRAL
 from meldapp.plots.posteriors import views_of
 from meldapp.plots.priors import OTHER_RULES, pool_layers, prior_chart, prior_legend
 from meldapp.plots.series import alone
+from meldapp.plots.structure import mapping_chart
 from meldapp.ui.html import Html
 from meldapp.ui.live import LivePosteriors
 from meldapp.ui.picker import PairPicker
@@ -21,9 +23,10 @@ from meldapp.ui.state import State
 from meldapp.ui.story import story
 from meldapp.ui.tab import Tab
 
-HEIGHT = "max(190px, calc(50vh - 180px))"
-HEIGHT_ALONE = "clamp(240px, calc(100vh - 480px), 560px)"
+HEIGHT = "max(12rem, calc(50vh - 11.25rem))"
+HEIGHT_ALONE = "clamp(15rem, calc(100vh - 30rem), 35rem)"
 LISTED_PAIRS = 3
+LISTED_SCALES = 4
 
 
 class PriorsTab(Tab):
@@ -54,22 +57,29 @@ class PriorsTab(Tab):
         state = self.state
         view: PriorView | None = state.preview and state.preview.priors
         self._story.show(story(state.study))
-        self._picker.layout.visible = bool(view and len(view.link) > 2)
-        names, self._views = [], []
+        self._picker.layout.visible = bool(view and len(view.link) > 2 - bool(view.scales))
+        shown: list[list[str]] = []
+        self._views = []
         if view:
             self._picker.offer(view.link, view.link, state.label)
             names = self._picker.names
-            self._views = views_of([view.link.index(name) for name in names])
+            self._views, shown = views_of([view.link.index(name) for name in names]), views_of(names)
             labels = [state.label(name) for name in view.link]
             charts = [prior_chart(view, each, state.pool, labels) for each in self._views]
+            if view.scales:  # under each map goes the posterior on that scale
+                k, self._views, charts, shown = self._views[0][0], self._views[:1], charts[:1], shown[:1]
+                for m, scale in enumerate(view.scales[:LISTED_SCALES]):
+                    charts.append(mapping_chart(view, m, k, [labels[k], state.label(scale.names[k])]))
+                    shown.append([scale.names[k]])
             self._priors.show(
                 self._steadied(charts), HEIGHT if state.run and not state.stale else HEIGHT_ALONE
             )
-            self._legend = prior_legend(view)
+            has = [any(view.link[k] in names for k in own) for own in view.links.views]
+            self._legend = list(compress(prior_legend(view), has))
         else:
             self._priors.show([])
         fresh = state.run and not state.stale
-        self._posteriors.draw(names if fresh else [], alone(state.run) if fresh else [], intervals=False)
+        self._posteriors.draw(shown if fresh else [], alone(state.run) if fresh else [], intervals=False)
         self._notes.show(_overlap(view) if view else "")
 
     def follow(self) -> None:
@@ -78,12 +88,14 @@ class PriorsTab(Tab):
             self._heading.show(self._waiting())
             self._trust.show("")
             return
-        for plot, components in zip(self._priors.plots, self._views, strict=True):
+        for plot, components in zip(self._priors.plots, self._views, strict=False):
             plot.update(pool_layers(state.preview.priors, components, state.pool))
         self._posteriors.follow()
         others = [(RULES[rule], NEUTRAL, dash) for rule, dash in OTHER_RULES.items() if rule != state.rule]
         legend = markup.legend([*self._legend, ("Pooled", MELDED, "solid"), *others])
-        formula = markup.formula(state.pool) if state.pool else ""
+        # In a chain, the other rules pool each link apart, and no one formula is theirs.
+        has_formula = state.pool and (state.rule in ("log", "poe") or not state.chained)
+        formula = markup.formula(state.pool) if has_formula else ""
         notes = [notice("rough" if state.pool else "doubtful", note) for note in state.pool_notes]
         heading = tag("div", tag("h3", "Prior"), tag("span", formula, cls="grow"), legend, cls="row")
         self._heading.show(tag("div", heading, *notes, cls="stack"))
@@ -130,6 +142,12 @@ def _spanning(a: tuple[float, float], b: tuple[float, float]) -> tuple[float, fl
 
 
 def _overlap(view: PriorView) -> Markup:
+    if view.scales:
+        return notice(
+            "info",
+            "With quantile matching, every prior is the reference distribution, so weights do not matter. "
+            "Each rising curve maps that reference to a submodel's own scale.",
+        )
     if view.identical:
         return notice(
             "good",

@@ -47,7 +47,8 @@ class RunsTab(Tab):
 
     def _card(self, record: Record) -> Markup:
         state, job, index = self.state, record.job, _handle(record)
-        facts = f"{record.study.title} · ESS {record.ess:,} · seed {record.seed} · {job.seconds:.0f} s"
+        seconds = f" · {job.seconds:.0f} s" if job.seconds else ""
+        facts = f"{record.study.title} · ESS {record.ess:,} · seed {record.seed}{seconds}"
         stale = record.study.fingerprint != state.studies.get(record.key, record.study).fingerprint
         head = [
             tag("h3", f"{record.title} · {record.pool.describe(record.study.names)}"),
@@ -87,7 +88,7 @@ class RunsTab(Tab):
             return tag("div", verdict, _stages(posterior), cls="stack")
         table = posterior.summary(posterior.scalars).rename(index=self.state.label).reset_index()
         warnings = [notice("rough", warning) for warning in run.warnings]
-        notes = [tag("p", note, cls="muted") for note in (markup.GLOSSARY, *run.notes)]
+        notes = [tag("p", note, cls="muted") for note in run.notes]
         parts = verdict, *warnings, tag("p", run.reason), _stages(posterior), markup.table(table), *notes
         return tag("div", *parts, cls="stack")
 

@@ -156,6 +156,9 @@ class SensitivityTab(Tab):
         conclusion = Conclusion(*(0.0 if value is None else value for value in values))  # type: ignore[arg-type]
         proportions = tuple(np.round(Pool("log", state.weights).with_weight(m, 0).weights, 3).tolist())
         rule = "linear" if state.rule == "linear" and len(proportions) == 3 else "log"
+        if state.chained:  # the others keep their log weights, and those span no triangle
+            weights = state.weights if state.rule == "log" else state.study.pool("log").weights
+            proportions, rule = tuple(w * (k != m) for k, w in enumerate(weights)), "linear"
         question = Question(state.run, conclusion, m, proportions, state.unlocked, rule)
         if question != self._asked and not self._busy:
             self._asked, self._busy, state.question = question, True, question

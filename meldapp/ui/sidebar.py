@@ -1,23 +1,20 @@
 """The study picker, the pooling rule, the weights and the Run button."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import panel as pn
 import panel_material_ui as pmui
-from panel.viewable import Viewer
 
-from meldapp.melding.marginals import Estimator
-from meldapp.melding.meld import OTHER_ESTIMATORS
 from meldapp.melding.pooling import RULES
 from meldapp.plots import markup
 from meldapp.plots.markup import button, notice, tag
 from meldapp.plots.palette import MELDED, colour
+from meldapp.ui.form import FIELD, Form
 from meldapp.ui.html import Html
 from meldapp.ui.picker import set_options
+from meldapp.ui.run_settings import RunSettings
 from meldapp.ui.runs_tab import waiting
 from meldapp.ui.state import State
 from meldapp.ui.story import exercises
@@ -29,14 +26,17 @@ EXPLANATIONS = {
     "poe": "Every prior counts in full, as if the experts were independent.",
     "dictatorial": "One submodel's prior replaces all the others.",
 }
-FIELD: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": (8, 10), "size": "small"}
+IN_A_CHAIN = {
+    "linear": "A weighted average on each link. The links are then independent before the data.",
+    "log": "The priors multiplied, each raised to its weight. Weights may sum to 1 on each link.",
+    "dictatorial": "Each link takes its prior from the submodel nearest to the chosen one.",
+}
 SLIDER: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": (0, 10), "format": "0.00"}
 
 
-class Sidebar(Viewer):
+class Sidebar(Form):
     def __init__(self, state: State) -> None:
-        super().__init__()
-        self.state, self._syncing = state, False
+        super().__init__(state)
         self._study = pmui.Select(label="Study", **FIELD)
         self._rule = pmui.Select(
             label="Pooling rule", options={label: rule for rule, label in RULES.items()}, **FIELD
@@ -48,6 +48,7 @@ class Sidebar(Viewer):
             Html(on_action=self._cancel, margin=(0, 10)),
         )
         self._weights, self._controls = (pn.Column(sizing_mode="stretch_width", margin=0) for _ in range(2))
+        self._weights.styles = {"max-height": "38vh", "overflow": "hidden auto"}  # Run stays in view
         self._exercises = Html(margin=(6, 10))
         self._layout_of: tuple[Any, ...] = ()
         self._run = pmui.Button(
@@ -58,31 +59,11 @@ class Sidebar(Viewer):
             margin=(12, 10, 8, 10),
             on_click=lambda _: state.start(),
         )
-        self._first = pmui.Select(label="Stage one", **FIELD)
-        self._estimator = pmui.Select(label="Estimate of the marginals", **FIELD)
-        ess = pmui.IntInput(label="Effective draws (ESS)", value=state.ess, step=500, **FIELD)
-        seed = pmui.IntInput(label="Seed", value=state.seed, **FIELD)
-        self._settings = pmui.Details(
-            ess,
-            seed,
-            self._first,
-            self._estimator,
-            title="Run settings",
-            collapsed=True,
-            fully_expanded=True,
-            scrollable_height=400,
-            sizing_mode="stretch_width",
-            margin=(8, 10),
-        )
 
         self._bind(self._study, state.open)
         self._bind(self._rule, lambda rule: state.set_pool(rule=rule))
         self._bind(self._dictator, lambda m: state.set_pool(dictator=m))
         self._bind(self._unlock, lambda unlocked: state.set_pool(unlocked=unlocked))
-        self._bind(self._first, lambda m: state.param.update(options={} if m < 0 else {"order": [m]}))
-        self._bind(self._estimator, self._set_estimator)
-        self._bind(ess, lambda value: state.param.update(ess=value or 0))
-        self._bind(seed, lambda value: state.param.update(seed=value or 0))
         state.param.watch(self._show_study, ["study", "key"])
         state.param.watch(self._show_pool, ["rule", "weights", "dictator", "unlocked"])
         state.param.watch(self._show_status, ["progress", "shown", "message", "preview", "pool", "loading"])
@@ -96,28 +77,11 @@ class Sidebar(Viewer):
             *pooling,
             self._run,
             self._status,
-            self._settings,
+            RunSettings(self.state),
             self._exercises,
             sizing_mode="stretch_width",
             margin=(10, 4),
         )
-
-    def _bind(self, widget: Any, handle: Any) -> None:
-        def changed(event: Any) -> None:
-            if not self._syncing:
-                with pn.io.hold():
-                    handle(event.new)
-
-        widget.param.watch(changed, "value")
-
-    @contextmanager
-    def _from_state(self) -> Iterator[None]:
-        """Widgets set in here do not report back."""
-        outer, self._syncing = self._syncing, True
-        try:
-            yield
-        finally:
-            self._syncing = outer
 
     def _show_study(self, *_: Any) -> None:
         state, study = self.state, self.state.study
@@ -131,10 +95,6 @@ class Sidebar(Viewer):
         with self._from_state():
             self._study.param.update(options=studies, value=state.key)
             set_options(self._dictator, submodels or {"None": 0}, 0)
-            set_options(self._first, {"Chosen by the run": -1, **submodels}, -1)
-            self._first.value = state.options.get("order", [-1])[0]
-            estimators = {str(each): str(each) for each in (*OTHER_ESTIMATORS, study.estimator)}
-            self._estimator.param.update(options=estimators, value=str(study.estimator))
         # A slider that is being dragged must not be replaced.
         if (
             layout := (state.key, study.names, [replace(c, value=0) for c in study.controls])
@@ -166,7 +126,8 @@ class Sidebar(Viewer):
         with self._from_state():
             self._rule.value = state.rule
             self._unlock.param.update(
-                value=state.unlocked, visible=state.rule == "log" and len(state.weights) > 1
+                value=state.unlocked,
+                visible=state.rule == "log" and len(state.weights) > 1 and not state.chained,
             )
             self._dictator.visible = state.rule == "dictatorial"
             if state.dictator in self._dictator.values:
@@ -175,7 +136,9 @@ class Sidebar(Viewer):
             for slider, weight in zip(self._weights, state.weights, strict=False):
                 if abs(slider.value - weight) > 1e-9:
                     slider.param.update(end=max(1, weight), value=weight)
-        self._explanation.show(tag("p", EXPLANATIONS[state.rule], cls="muted"))
+        self._explanation.show(
+            tag("p", (EXPLANATIONS | IN_A_CHAIN if state.chained else EXPLANATIONS)[state.rule], cls="muted")
+        )
 
     def _show_status(self, *_: Any) -> None:
         state, parts = self.state, []
@@ -202,7 +165,3 @@ class Sidebar(Viewer):
         for record in self.state.active:
             if record.id == identity:
                 record.job.cancel()
-
-    def _set_estimator(self, label: str) -> None:
-        known: dict[str, Estimator] = {str(each): each for each in OTHER_ESTIMATORS}
-        self.state.edit(replace(self.state.study, estimator=known.get(label, self.state.study.estimator)))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import param
 
@@ -85,20 +86,26 @@ class State(param.Parameterized):
         study = self.studies[key]
         mine = [record for record in self.records if record.key == key and record.finished]
         with param.parameterized.batch_call_watchers(self):
-            self.param.update(key=key, preview=None, options={}, rule=study.rule)
+            self.param.update(key=key, preview=None, rule=study.rule)
             self.show(mine[-1] if mine else None)
             self._adopt(study, reset=True)
 
     def edit(self, study: Study, *, undoable: bool = True) -> None:
         if undoable:
             self._history = [*self._history[1 - UNDO_STEPS :], (self.key, self.study)]
-        if study.names != self.study.names:
+        reset = study.names != self.study.names
+        if reset:
             current = self.saved_study().with_entries(list(study.entries))
             study = replace(study, rule=current.rule, weights=current.weights)
+        elif any(entry.shares for entry in study.entries) != self.chained:
+            study, reset = (
+                replace(study, rule=self.rule, weights=None),
+                True,
+            )  # weights mean something else now
         self.studies[self.key] = study
         self.desk.keep(self.key, study)
         with param.parameterized.batch_call_watchers(self):
-            self._adopt(study, reset=study.names != self.study.names)
+            self._adopt(study, reset=reset)
 
     def is_edited(self, key: str) -> bool:
         """Whether it is a changed copy of an example, or of the study that is served."""
@@ -142,10 +149,16 @@ class State(param.Parameterized):
         if reset:
             count = len(study.entries)
             own = study.pool().weights if count else ()
-            weights = own if study.rule in ("linear", "log") else tuple(1 / count for _ in own)
-            unlocked = bool(count) and abs(sum(weights) - 1) > 1e-9
+            weights = own if study.rule in ("linear", "log") or not count else study.pool("log").weights
+            unlocked = bool(count) and abs(sum(weights) - 1) > 1e-9 and not self.chained
             dictator = own.index(max(own)) if count else 0
-            self.param.update(weights=weights, dictator=dictator, unlocked=unlocked, preview=None, options={})
+            self.param.update(
+                weights=weights,
+                dictator=dictator,
+                unlocked=unlocked,
+                preview=None,
+                options={"joint": True} if study.joint else {},
+            )
         self._request_preview()
 
     def _request_preview(self) -> None:
@@ -175,10 +188,21 @@ class State(param.Parameterized):
 
     # The pool
 
+    @property
+    def chained(self) -> bool:
+        return any(entry.shares for entry in self.study.entries)
+
+    @property
+    def _free(self) -> bool:
+        """In a chain, log weights sum to 1 on each link, and so not overall."""
+        return self.rule == "log" and (self.unlocked or self.chained)
+
     def set_pool(self, **changes: object) -> None:
         with param.parameterized.batch_call_watchers(self):
+            if self.chained and changes.get("rule") == "log" != self.rule:
+                self.weights = self.study.pool("log").weights  # the other rules have scaled them down
             self.param.update(**changes)
-            if not (self.unlocked and self.rule == "log") and abs((total := sum(self.weights)) - 1) > 1e-9:
+            if not self._free and abs((total := sum(self.weights)) - 1) > 1e-9:
                 self.weights = tuple(w / total if total else 1 / len(self.weights) for w in self.weights)
             self._settle()
 
@@ -188,10 +212,14 @@ class State(param.Parameterized):
         elif pool.rule == "poe":
             self.set_pool(rule=pool.rule)
         else:
-            self.set_pool(rule=pool.rule, weights=pool.weights, unlocked=abs(sum(pool.weights) - 1) > 1e-9)
+            self.set_pool(
+                rule=pool.rule,
+                weights=pool.weights,
+                unlocked=abs(sum(pool.weights) - 1) > 1e-9 and not self.chained,
+            )
 
     def set_weight(self, submodel: int, weight: float) -> None:
-        if self.unlocked and self.rule == "log":
+        if self._free:
             self.set_pool(weights=(*self.weights[:submodel], weight, *self.weights[submodel + 1 :]))
         else:
             self.set_pool(weights=Pool(self.rule, self.weights).with_weight(submodel, weight).weights)
@@ -243,6 +271,22 @@ class State(param.Parameterized):
             self._live = self.run, self.pool, posterior, judge(posterior, posterior.scalars)
         return self._live[2:]
 
+    def set_options(self, **changes: Any) -> None:
+        """Defaults are left out, so that equal runs have equal settings. So is what the method ignores."""
+        options = self.options | changes
+        method = options.get("method", "auto")
+        self.options = {
+            key: value
+            for key, value in sorted(options.items())
+            if value and value not in ("auto", "own") and self.takes(key, method)
+        }
+
+    @staticmethod
+    def takes(option: str, method: str) -> bool:
+        return method not in {"order": ("gibbs", "joint"), "factorisation": ("gibbs", "joint", "smc")}.get(
+            option, ()
+        )
+
     def start(self) -> None:
         try:
             check_ess(self.ess)
@@ -250,7 +294,7 @@ class State(param.Parameterized):
             self.message = str(error)
             return
         if self.pool:
-            self._submit(Settings(self.pool, self.ess, self.seed, dict(sorted(self.options.items()))))
+            self._submit(Settings(self.pool, self.ess, self.seed, self.options))
 
     def top_up(self) -> None:
         if self.live and not any(
@@ -263,7 +307,7 @@ class State(param.Parameterized):
                 if r.run is not None and self.shown in (r, r.tops_up)
             )
             ess = min(self.shown.ess * 3**tried, 100_000)
-            self._submit(replace(self.shown.settings, pool=self.pool, ess=ess, top_up=True), self.shown)
+            self._submit(Settings(self.pool, ess, self.shown.seed, top_up=True), self.shown)
 
     def show(self, record: Record | None) -> None:
         """Opens its study too. A run that is only on disk appears once it has been read."""

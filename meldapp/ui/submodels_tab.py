@@ -14,9 +14,11 @@ from meldapp.errors import MeldError
 from meldapp.formats import identify, read_zip
 from meldapp.plots import markup
 from meldapp.plots.markup import button, notice, tag
+from meldapp.plots.structure import structure_svg
 from meldapp.study import storage
 from meldapp.study.spec import Study
-from meldapp.ui import cards
+from meldapp.study.toml import STANDARD
+from meldapp.ui import cards, sharing
 from meldapp.ui.draft import Draft, split_names
 from meldapp.ui.editor import Editor
 from meldapp.ui.html import Html
@@ -40,6 +42,18 @@ class SubmodelsTab(Tab):
         )
         self._title.param.watch(lambda event: self._set(title=event.new.strip() or Study.title), "value")
         self._link.param.watch(lambda event: self._set(link=split_names(event.new)), "value")
+        self._matching = pmui.Switch(
+            label="The link is on a different scale in each: match quantiles", size="small", margin=0
+        )
+        self._reference = pmui.TextInput(
+            label="Reference distribution", size="small", width=220, margin=(6, 0, 0, 16)
+        )
+        self._matching.param.watch(
+            lambda event: self._set(reference=(state.study.reference or STANDARD) * event.new), "value"
+        )
+        self._reference.param.watch(
+            lambda event: event.new.strip() and self._set(reference=event.new.strip()), "value"
+        )
         self._download = pmui.FileDownload(label="Download", callback=self._zip, variant="outlined", **BUTTON)
         toolbar = pn.FlexBox(
             pmui.Button(label="Add a submodel", icon="add", on_click=lambda _: self._edit(None), **BUTTON),
@@ -52,7 +66,8 @@ class SubmodelsTab(Tab):
         )
         self._failure, self._status, self._cards = Html(), Html(on_action=self.act), Html(on_action=self.act)
         fields = pn.Row(self._title, self._link, sizing_mode="stretch_width", margin=0)
-        self._overview = [toolbar, self._failure, fields, self._status, self._cards]
+        matching = pn.FlexBox(self._matching, self._reference, align_items="center", margin=0)
+        self._overview = [toolbar, self._failure, fields, matching, self._status, self._cards]
         self._showing: list[Any] = []
         self._editors: dict[str, Editor] = {}  # by study, so that a look at another one loses no work
 
@@ -66,6 +81,8 @@ class SubmodelsTab(Tab):
         if self._showing != wanted:
             self.layout[:] = self._showing = wanted
         self._title.value, self._link.value = study.title, ", ".join(study.link)
+        self._matching.value = bool(study.reference)
+        self._reference.param.update(value=study.reference, visible=bool(study.reference))
         self._download.filename = (re.sub(r"\W+", "-", study.title).strip("-").lower() or "study") + ".zip"
         self._failure.show("")
         preview = None if state.loading else state.preview
@@ -73,7 +90,7 @@ class SubmodelsTab(Tab):
         methods = preview.priors.methods if preview and preview.priors else [""] * len(study.entries)
         shown = [cards.card(study, m, *pair) for m, pair in enumerate(zip(found, methods, strict=True))]
         key = tag("p", cards.KEY, cls="muted") if any(each and each.graph for each in found) else ""
-        self._cards.show(tag("div", *shown, key, cls="stack"))
+        self._cards.show(tag("div", self._structure(), *shown, key, cls="stack"))
         self._status.show(
             tag(
                 "div",
@@ -99,10 +116,15 @@ class SubmodelsTab(Tab):
                 state.discard()
         elif verb == "share":
             self._set(link=(*state.study.link, rest))
+        elif verb == "join":
+            if rest not in state.study.link and state.preview and not state.loading:
+                state.edit(sharing.with_link(state.study, rest, state.preview.descriptions))
         elif not number.isdecimal() or (m := int(number)) >= len(entries):
             return  # a second click on a card that has gone
         elif verb == "edit":
             self._edit(m)
+        elif verb == "toggle":
+            state.edit(sharing.toggled(state.study, m, name))
         elif verb == "link" and not state.study.link:
             self._set(link=(name,))
         else:
@@ -113,6 +135,17 @@ class SubmodelsTab(Tab):
             else:
                 entries[m] = replace(entries[m], link=(name,))
             state.edit(state.study.with_entries(entries))
+
+    def _structure(self) -> Markup:
+        state, parts = self.state, []
+        if state.loading or not state.preview:
+            return markup.EMPTY
+        if (view := state.preview.priors) and not view.links.is_common:
+            parts.append(tag("div", structure_svg(view, state.label), cls="scroll"))
+        elif not view and (names := sharing.partly_shared(state.study, state.preview.descriptions)):
+            advice = tag("span", "For a chain or a tree, add a link that only some of them share:")
+            parts.append(tag("div", advice, cards.chips(names, "join"), cls="row", style="gap:6px"))
+        return markup.join(parts)
 
     def _next_step(self) -> Markup:
         state, study = self.state, self.state.study

@@ -87,6 +87,9 @@ class Visitor:
     def choose(self, label, option):
         self.page.locator(".MuiFormControl-root", has_text=label).get_by_role("combobox").first.click()
         self.page.locator(".MuiMenuItem-root", has_text=option).first.click()
+        expect(self.page.locator(".MuiMenuItem-root")).to_have_count(
+            0
+        )  # a closing menu still takes the mouse
 
     def fill(self, label, text):
         field = self.page.get_by_label(label).first
