@@ -20,6 +20,7 @@ from meldapp.melding.posterior import Posterior
 from meldapp.melding.result import Run, select
 from meldapp.melding.samplers import Sampler
 from meldapp.melding.verdict import Verdict, judge
+from meldapp.plots import series
 from meldapp.runs.cache import DiskStore
 from meldapp.runs.executors import executor
 from meldapp.runs.export import to_arviz
@@ -119,15 +120,17 @@ class Result:
 
     def normal(self, variant: str | None = None) -> Fit:
         """The normal approximation that stands for "poe" or "dictatorial" pooling; by default, the nearer."""
-        if variant is None:
-            silenced = not self._run.pool.weights[self._run.normal["dictatorial"].replaced]
-            variant = "dictatorial" if silenced else "poe"
-        if variant not in self._run.normal:
-            raise MeldError(f"There is no normal approximation '{variant}'. Choose poe or dictatorial.")
-        found = self._run.normal[variant]
+        found = self._run.normal[series.normal_variant(self._run, variant)]
         if not found.posterior:
             raise MeldError(found.problem)
         return Fit(found.posterior, (f"The normal approximation stands for {found.stands_for}.",))
+
+    def compared(self, normal: str | None = None) -> dict[str, Fit]:
+        """Every result above, by its name on the command line. The first one's notes say what is missing."""
+        run, variant = self._run, series.normal_variant(self._run, normal)
+        fits = {each.name: Fit(each.posterior) for each in series.compared(run, variant)}
+        fits["melded"] = replace(self.melded, notes=(*self.melded.notes, *series.absences(run, variant)))
+        return fits | ({"normal": self.normal(variant)} if "normal" in fits else {})
 
     def under(self, pool: str, weights: Sequence[float] | None = None, *, top_up: bool = False) -> Fit:
         """The posterior under another pool, by reweighting. With `top_up`, it samples again if need be."""

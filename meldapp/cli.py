@@ -3,16 +3,13 @@
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 import meldapp
 from meldapp.errors import MeldError
-
-if TYPE_CHECKING:
-    from meldapp.api import Fit
 
 app = typer.Typer(
     help="Join Bayesian submodels by Markov melding.", add_completion=False, no_args_is_help=True
@@ -105,15 +102,8 @@ def run(
             bandwidth=bandwidth,
             progress=progress,
         )
-    fits: dict[str, Fit] = {"melded": result.melded, **result.alone}
-    fits |= {f"cut from {name}": fit for name, fit in result.cuts.items()}
-    fits |= {"joint": result.joint} if result.joint else {}
-    notes = [*terminal.provenance(opened), *result.melded.notes, *result.warnings]
-    try:
-        fits["normal"] = result.normal(normal)
-        notes += fits["normal"].notes
-    except MeldError as error:
-        notes.append(f"No normal approximation: {error}")
+    fits = result.compared(normal)
+    notes = [*terminal.provenance(opened), *(n for fit in fits.values() for n in fit.notes), *result.warnings]
     terminal.print_results(fits, parameter, notes, csv=csv)
     if out:
         terminal.print_notes([f"Saved {result.save(out, parameter)}, with the plots, tables and draws."])

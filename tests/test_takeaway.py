@@ -189,3 +189,38 @@ def test_saving_imports_no_jax(tmp_path):
     )
     assert "matplotlib" in done.stdout.split()
     assert not {"jax", "arviz"} & set(done.stdout.split())
+
+
+def test_a_chain_with_a_cut_and_a_joint_fit_is_printed_and_saved(tmp_path):
+    models = {
+        "left": "a ~ dnorm(0, 1)\n x ~ dnorm(a, 1)",
+        "right": "b ~ dnorm(0, 1)\n y ~ dnorm(b, 1)",
+        "middle": "a ~ dnorm(0, 1)\n b ~ dnorm(0, 1)\n z ~ dnorm(a + b, 1)",
+    }
+    models["joint"] = models["middle"] + "\n x ~ dnorm(a, 1)\n y ~ dnorm(b, 1)"
+    settings = "link = ['a', 'b']\npooling.weights = [0.5, 0.5, 0.5]\n"
+    for (name, model), shares in zip(models.items(), (["a"], ["b"], [], None), strict=True):
+        (tmp_path / f"{name}.bug").write_text(f"model {{ {model} }}")
+        settings += "[joint]\n" if shares is None else f"[[submodel]]\nname = '{name}'\nshares = {shares}\n"
+        settings += f"model = '{name}.bug'\nvalues = {{ x = 2, y = -2, z = 4 }}\n"
+    (tmp_path / "study.toml").write_text(settings)
+    out = tmp_path / "out"
+    code, text, err = meldapp(
+        "run", tmp_path, "--cut", "left", "--joint", "--ess", 400, "--csv", "--out", out
+    )
+    assert code == 0, err
+
+    printed = pd.read_csv(io.StringIO(text), index_col=["result", "parameter"])
+    assert ("left", "b") not in printed.index and ("right", "a") not in printed.index
+    marks = pd.read_csv(out / "tables/sensitivity.csv").query("parameter == 'a'").set_index("rule")
+    for result, rule, mean in (("cut from left", "cut", 1), ("joint", "joint", 2)):
+        row = printed.loc[result, "a"]
+        assert abs(row["mean"] - mean) < 4 * row["sd"] / row["ess"] ** 0.5
+        assert marks.loc[rule, "median"] == row["median"]
+    labels = set(ElementTree.parse(out / "plots/posterior-b.svg").getroot().itertext())
+    assert {"Cut from left", "Joint model, fitted directly", "right alone"} <= labels
+    assert "left alone" not in labels
+    assert {"cut-from-left.nc", "joint-model-fitted-directly.nc"} <= {
+        path.name for path in out.glob("draws/*")
+    }
+    assert Page((out / "report.html").read_bytes()).command[-3:] == ["--joint", "--cut", "left"]

@@ -1,7 +1,7 @@
 """Does the result depend on the pooling? Every answer here comes from reweighting one run."""
 
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -12,7 +12,7 @@ from meldapp.errors import MeldError
 from meldapp.melding.pooling import Pool
 from meldapp.melding.posterior import Posterior
 from meldapp.melding.result import Run
-from meldapp.melding.verdict import judge_weights
+from meldapp.melding.verdict import judge, judge_weights
 
 STEPS = np.arange(21) / 20
 RELATIONS = {">": operator.gt, "<": operator.lt}
@@ -77,9 +77,15 @@ class Conclusion:
 
 def sweep(run: Run, pools: Sequence[Pool], name: str, conclusion: Conclusion | None = None) -> pd.DataFrame:
     """A row for each pool: one parameter's quantiles, their Monte Carlo errors, and whether they hold."""
+    return tabulate(posteriors(run, pools), name, conclusion)
+
+
+def tabulate(
+    found: Iterable[tuple[Pool | None, Posterior]], name: str, conclusion: Conclusion | None
+) -> pd.DataFrame:
     rows = []
-    for pool, posterior in posteriors(run, pools):
-        trusted = judge_weights(posterior, [name]).trusted
+    for pool, posterior in found:
+        trusted = (judge_weights if pool else judge)(posterior, [name]).trusted  # no pool: its own chains
         row = [pool, trusted, *posterior.quantiles(name), *posterior.quantile_errors(name)]
         chance = conclusion.chance(posterior) if conclusion else (np.nan, np.nan)
         rows.append([*row, *chance, conclusion.status(*chance, trusted) if conclusion else ""])

@@ -96,6 +96,13 @@ def _models(takeaway: Takeaway) -> list[Markup]:
             parts.append(tag("pre", decode(path, study.python[path]).strip()))
         cards.append(tag("div", *parts, cls="card submodel stack", style=f"border-left-color:{colour(m)}"))
     settings = [f"{control.label or control.name}: {control.value:g}." for control in study.controls]
+    if study.reference:
+        settings.append(
+            f"The links are matched by their priors' quantiles, on the scale of {study.reference}."
+        )
+    if study.joint and takeaway.run.joint:
+        source = tag("pre", decode(*study.file(study.joint.model)).strip())
+        cards.append(tag("div", tag("h3", study.joint.name), source, cls="card stack"))
     link = "; ".join(label(study, name) for name in takeaway.run.priors.link)
     return [tag("p", " ".join([f"The link: {link}.", *settings])), *cards]
 

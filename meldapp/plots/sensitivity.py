@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
+import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
@@ -64,6 +65,10 @@ def conflicts(run: Run) -> Markup:
     rows = [(named(name, m), conflict.spelt(run.conflicts[m])) for m, name in enumerate(names)]
     level = "doubtful" if conflict.least(run.conflicts) < conflict.STRONG else "rough" if warning else "good"
     verdict = notice(level, warning or "The submodels' own posteriors for the link do not conflict.")
+    if not warning and np.isnan(run.conflicts).any():
+        verdict = notice(
+            "info", "No conflict shows, but not every submodel has a sound fit of its own to test."
+        )
     table = rows_table(["Submodel", "Against the rest"], rows)
     return tag("div", tag("h3", "Conflict"), verdict, table, cls="stack")
 

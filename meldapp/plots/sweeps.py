@@ -15,13 +15,12 @@ PATHS = {
     "log": ("Logarithmic", MELDED, "solid"),
     "unlocked": ("Logarithmic, other weights at 1", MELDED, "dashed"),
 }
-POE_AT = 1.14
-X_RANGE = (-0.07, 1.21)
+POE_AT, GAP = 1.16, 0.17
 QUANTILES = ("low", "median", "high")
 
 
 def sweep_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel: str, label: str) -> Chart:
-    """Tables are `sensitivity.sweep`'s, plus `weight`. `marks` are PoE and the dictatorial pools."""
+    """Tables are `sensitivity.sweep`'s, plus `weight`. `marks` are single results, some with a `tick`."""
     layers = {}
     for key, table in paths.items():
         _, shade, dash = PATHS[key]
@@ -46,11 +45,12 @@ def sweep_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel
     low, high = shown["low"].min(), shown["high"].max()
     margin = 0.07 * (high - low) or 1
     layers |= cursor_layers(None, 0, "")
-    return Chart(layers, X_RANGE, (low - margin, high + margin), f"Weight of {submodel}", label, _ticks())
+    y_range = (low - margin, high + margin) if len(shown) else (0, 1)
+    return Chart(layers, _x_range(marks), y_range, f"Weight of {submodel}", label, _ticks(marks))
 
 
 def legend_of(paths: Mapping[str, pd.DataFrame]) -> list[tuple[str, str, str]]:
-    return [*(PATHS[key] for key in paths), ("Dictatorial and PoE", NEUTRAL, "solid")]
+    return [*(PATHS[key] for key in paths), ("Dictatorial, or as labelled", NEUTRAL, "solid")]
 
 
 def cursor_layers(posterior: Posterior | None, weight: float, name: str) -> dict[str, Layer]:
@@ -66,7 +66,7 @@ def cursor_layers(posterior: Posterior | None, weight: float, name: str) -> dict
 def tipping_chart(
     paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel: str, level: float
 ) -> Chart:
-    layers = {"level": Layer("line", X_RANGE, (level, level), NEUTRAL, 1.5, 1, "dashed")}
+    layers = {"level": Layer("line", _x_range(marks), (level, level), NEUTRAL, 1.5, 1, "dashed")}
     for key, table in paths.items():
         _, shade, dash = PATHS[key]
         chance = np.where(table["trusted"], table["chance"], np.nan)
@@ -77,11 +77,18 @@ def tipping_chart(
     values = np.append(pd.concat([*paths.values(), marks]).query("trusted")["chance"], level)
     margin = 0.15 * np.ptp(values) + 0.005
     y_range = max(values.min() - margin, -0.002), min(values.max() + margin, 1.002)
-    return Chart(layers, X_RANGE, y_range, f"Weight of {submodel}", "Posterior probability", _ticks())
+    return Chart(
+        layers, _x_range(marks), y_range, f"Weight of {submodel}", "Posterior probability", _ticks(marks)
+    )
 
 
-def _ticks() -> list[tuple[float, str]]:
-    return [*((w, f"{w:g}") for w in (0, 0.25, 0.5, 0.75, 1)), (POE_AT, "PoE")]
+def _x_range(marks: pd.DataFrame) -> tuple[float, float]:
+    return -0.07, max([1, *marks["weight"]]) + 0.07
+
+
+def _ticks(marks: pd.DataFrame) -> list[tuple[float, str]]:
+    named = [(at, tick) for at, tick in zip(marks["weight"], marks["tick"], strict=True) if tick]
+    return [*((w, f"{w:g}") for w in (0, 0.25, 0.5, 0.75, 1)), *named]
 
 
 def _error_bars(table: pd.DataFrame, columns: tuple[str, ...], shade: str) -> Layer:

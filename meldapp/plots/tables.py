@@ -51,8 +51,11 @@ def sweeps(findings: Mapping[str, Findings]) -> pd.DataFrame:
     rows = [
         {
             "parameter": name,
-            "rule": row.pool.rule,
-            **{f"weight_{m}": weight for m, weight in enumerate(row.pool.weights, start=1)},
+            "rule": row.pool.rule if row.pool else row.tick.lower(),
+            **{
+                f"weight_{m}": weight
+                for m, weight in enumerate(row.pool.weights if row.pool else (), start=1)
+            },
             **{"q2.5": row.low, "median": row.median, "q97.5": row.high},
             **{"mcse_q2.5": row.low_error, "mcse_median": row.median_error, "mcse_q97.5": row.high_error},
             "reliable": row.trusted,

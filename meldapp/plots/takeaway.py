@@ -28,6 +28,7 @@ from meldapp.study.description import Description
 from meldapp.study.spec import Study
 
 PLOTTED = 6  # components of the link, unless parameters are chosen
+DEFAULTS = (("method", "auto"), ("factorisation", "own"))  # left out of the command
 STUDY_FILE = "study.zip"
 PACKAGES = ("meldapp", "numpy", "scipy", "jax", "blackjax", "arviz-stats")
 
@@ -57,7 +58,8 @@ class Takeaway:
     @cached_property
     def plotted(self) -> list[str]:
         names = self.run.posterior.names
-        return select(names, self.chosen) if self.chosen else list(self.run.priors.link[:PLOTTED])
+        own_scales = (name for scale in self.run.priors.scales for name in scale.names)
+        return select(names, self.chosen) if self.chosen else [*self.run.priors.link, *own_scales][:PLOTTED]
 
     @cached_property
     def listed(self) -> list[str]:
@@ -82,8 +84,8 @@ class Takeaway:
             "allow_python": bool(self.study.python),
         }
         for key, values in [*options.items(), ("parameter", list(self.chosen))]:
-            for value in values if isinstance(values, list) else [values]:
-                if value is None or value is False:
+            for value in values if isinstance(values, list | tuple) else [values]:
+                if value is None or value is False or (key, value) in DEFAULTS:
                     continue
                 words += [f"--{key.replace('_', '-')}", *([] if value is True else [str(value)])]
         return shlex.join(words)
@@ -177,10 +179,10 @@ class Takeaway:
         view, pool = self.run.priors, self.run.pool
         labels = [label(self.study, name) for name in view.link]
         chart = prior_chart(view, [view.link.index(name) for name in names], pool, labels)
-        others = [
-            (RULES[r], NEUTRAL, d) for r, d in OTHER_RULES.items() if r != pool.rule and len(names) == 1
-        ]
-        legend = [*prior_legend(view), (f"Pooled: {pool.describe(view.names)}", MELDED, "solid"), *others]
+        drawn = {key for key, layer in chart.layers.items() if len(layer.x)}
+        own = [entry for m, entry in enumerate(prior_legend(view)) if f"submodel {m}" in drawn]
+        others = [(RULES[r], NEUTRAL, d) for r, d in OTHER_RULES.items() if r in drawn]
+        legend = [*own, (f"Pooled: {pool.describe(view.names)}", MELDED, "solid"), *others]
         return Picture(chart, legend, height=2.4 + 1.1 * len(names))
 
     def _posterior(self, *names: str) -> Picture:

@@ -100,7 +100,7 @@ def _dataset(posterior: Posterior) -> Any:
     coords: dict[str, Any] = {"chain": np.arange(chains), "draw": np.arange(len(rows) // chains)}
     for variable, elements in arrays.items():
         axes = [sorted(set(axis)) for axis in zip(*elements, strict=False)]
-        values = np.full((chains, len(rows) // chains, *map(len, axes)), np.nan)
+        values: Any = np.full((chains, len(rows) // chains, *map(len, axes)), np.nan)
         for index, draws in elements.items():
             values[:, :, *(axis.index(i) for axis, i in zip(axes, index, strict=False))] = draws
         dims = [f"{variable}_dim_{k}" for k in range(len(axes))]

@@ -111,7 +111,7 @@ def with_published_data(study: Study, example: str) -> Study:
     if not (manifest := EXAMPLES / example / "published.toml").is_file():
         return study
     published = tomllib.loads(manifest.read_text(encoding="utf-8"))
-    for root in filter(None, (os.environ.get("MELDAPP_DATA"), home() / "data")):
+    for root in filter(None, (os.environ.get("MELDAPP_DATA"), str(home() / "data"))):
         paths = {name: Path(root) / path for name, path in published["files"].items()}
         if all(os.access(path, os.R_OK) and path.is_file() for path in paths.values()):
             files = {**study.files, **{name: path.read_bytes() for name, path in paths.items()}}

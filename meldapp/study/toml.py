@@ -21,7 +21,7 @@ from meldapp.study.spec import Control, Entry, Study
 
 FILE = "study.toml"
 FORMAT = 1
-RESERVED = ("melded", "normal", "fit", "cut")  # names of results
+RESERVED = ("melded", "normal", "fit", "cut", "joint")  # names of results
 STANDARD = "dnorm(0, 1)"  # the default reference of quantile matching
 
 Check = Callable[[Any], Any]
@@ -88,7 +88,7 @@ def _pair(value: Any) -> tuple[float, ...]:
 
 def _dotted(table: Any) -> dict[str, Any]:
     """TOML reads the BUGS name tau.y as a table within a table."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in _table(table).items():
         inner = _dotted(value) if isinstance(value, dict) and value else {}
         found |= {f"{name}.{rest}": each for rest, each in inner.items()} or {_text(name): value}
@@ -228,7 +228,7 @@ def from_document(document: Mapping[str, Any]) -> Study:
 
 def check_names(names: list[str]) -> None:
     for name in names:
-        if names.count(name) > 1 or name in RESERVED or not name.strip():
+        if names.count(name) > 1 or name in RESERVED or name.startswith("cut from ") or not name.strip():
             why = "is taken" if name.strip() else "is empty"
             raise MeldError(f"The submodel name '{name}' {why}. Give each submodel a name of its own.")
 
