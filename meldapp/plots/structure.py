@@ -22,9 +22,12 @@ def structure_svg(view: PriorView, label: Callable[[str], str]) -> Markup:
     root = hub if graph.degree(hub) > 2 else min(range(len(view.names)), key=graph.degree)
     tree = nx.bfs_tree(graph, root)
     words = {
-        node: view.names[node] if isinstance(node, int) else ", ".join(view.link[k] for k in node) for node in graph
+        node: view.names[node] if isinstance(node, int) else ", ".join(view.link[k] for k in node)
+        for node in graph
     }
-    short = {node: text if len(text) <= LONGEST else text[: LONGEST - 1] + "…" for node, text in words.items()}
+    short = {
+        node: text if len(text) <= LONGEST else text[: LONGEST - 1] + "…" for node, text in words.items()
+    }
     widths = {node: LETTER * len(text) + 26 for node, text in short.items()}
     x, y, left, leaves = {}, {}, 4.0, 0
     for layer in nx.bfs_layers(graph, root):
@@ -56,4 +59,6 @@ def mapping_chart(view: PriorView, submodel: int, component: int, labels: Sequen
     points = np.linspace(*view.lattice.windows.T, 200)
     x, y = points[:, component], view.scales[submodel].to_own(points)[:, component]
     ranges = [(float(v[np.isfinite(v)].min()), float(v[np.isfinite(v)].max())) for v in (x, y)]
-    return Chart({"mapping": Layer("line", x, y, colour(submodel), 3)}, ranges[0], ranges[1], labels[0], labels[1])
+    return Chart(
+        {"mapping": Layer("line", x, y, colour(submodel), 3)}, ranges[0], ranges[1], labels[0], labels[1]
+    )

@@ -10,6 +10,8 @@ from meldapp.melding.samplers import FACTORISATIONS, METHODS
 from meldapp.ui.form import FIELD, Form
 from meldapp.ui.state import State
 
+SEVERAL = {key: value for key, value in FIELD.items() if key != "size"}  # which counts rows there
+
 
 class RunSettings(Form):
     def __init__(self, state: State) -> None:
@@ -18,13 +20,13 @@ class RunSettings(Form):
         self._seed = pmui.IntInput(label="Seed", **FIELD)
         self._method = pmui.Select(label="Method", options=_by_label(METHODS), **FIELD)
         self._order = pmui.MultiChoice(
-            label="Order of the stages", helper_text="The run chooses the rest.", **FIELD
+            label="Order of the stages", helper_text="The run chooses the rest.", **SEVERAL
         )
         self._factorisation = pmui.Select(
             label="Stage one samples under", options=_by_label(FACTORISATIONS), **FIELD
         )
         self._estimator = pmui.Select(label="Estimate of the marginals", **FIELD)
-        self._cut = pmui.MultiChoice(label="Compare with a cut from", **FIELD)
+        self._cut = pmui.MultiChoice(label="Compare with a cut from", **SEVERAL)
         self._joint = pmui.Checkbox(label="Fit the joint model too", size="small", margin=(0, 10))
         self._bind(self._ess, lambda value: state.param.update(ess=value or 0))
         self._bind(self._seed, lambda value: state.param.update(seed=value or 0))
