@@ -18,6 +18,7 @@ from meldapp.study.spec import Study
 CORES_PER_RUN = 4  # one for each chain
 PREVIEW_SECONDS = 300
 RUN_MINUTES = 30
+NICENESS = 15  # the sliders come first
 QUEUE_LENGTH = 100
 RUNS_EACH = 3
 
@@ -57,7 +58,13 @@ def shared() -> Backend:
     count = max(1, int(setting("WORKERS", (os.cpu_count() or 1) / CORES_PER_RUN)))
     memory = 2**30 * setting("RUN_GB", psutil.virtual_memory().total / 2**31 / count)
     seconds = 60 * setting("RUN_MINUTES", RUN_MINUTES)
+    niceness = int(setting("NICENESS", NICENESS))
     runs = Workers(
-        count, time_limit=seconds, memory_limit=memory, niceness=15, capacity=QUEUE_LENGTH, each=RUNS_EACH
+        count,
+        time_limit=seconds,
+        memory_limit=memory,
+        niceness=niceness,
+        capacity=QUEUE_LENGTH,
+        each=RUNS_EACH,
     )
     return Backend(Workers(1, time_limit=PREVIEW_SECONDS, memory_limit=memory), runs, ThreadPoolExecutor(1))

@@ -9,10 +9,18 @@ import panel as pn
 from meldapp.bundled import example_names
 from meldapp.errors import MeldError
 from meldapp.melding.context import digest
+from meldapp.runs import disk
 from meldapp.study import storage
 from meldapp.study.spec import Study
 from meldapp.ui import backend
 from meldapp.ui.page import page
+
+
+def _cookie_secret(password: str) -> str:
+    """Logins outlive a restart, but not a change of password."""
+    if not (path := disk.saved() / "secret").is_file():
+        disk.write(path, secrets.token_bytes())
+    return digest(path.read_bytes(), password)
 
 
 def serve(study: Study, key: str, address: str, port: int, origins: list[str], *, warm: bool = True) -> None:
@@ -27,7 +35,7 @@ def serve(study: Study, key: str, address: str, port: int, origins: list[str], *
     if warm:
         backend.shared().warm([study, *(storage.example(name) for name in example_names() if name != key)])
     password = os.environ.get("MELDAPP_PASSWORD")
-    login = {"basic_auth": password, "cookie_secret": secrets.token_hex()} if password else {}
+    login = {"basic_auth": password, "cookie_secret": _cookie_secret(password)} if password else {}
     own = [f"{host}:{port}" for host in ("localhost", "127.0.0.1", address)]
     try:
         pn.serve(

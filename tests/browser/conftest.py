@@ -1,6 +1,6 @@
 import pytest
 
-from tests.browser.driving import Visitor, browsing, find_chromium, serving
+from tests.browser.driving import ONE_EAGER_WORKER, Visitor, browsing, find_chromium, serving
 
 
 @pytest.fixture(scope="package")
@@ -14,18 +14,29 @@ def browser():
 @pytest.fixture(scope="package")
 def server(browser, tmp_path_factory):
     log = tmp_path_factory.mktemp("server") / "log"
-    with serving(["panel", "serve", "meldapp/app.py"], log, MELDAPP_DATA="") as (url, process):
+    settings = {"MELDAPP_DATA": "", **ONE_EAGER_WORKER}
+    with serving(["panel", "serve", "meldapp/app.py"], log, **settings) as (url, process):
         yield f"{url}/app", process, log
 
 
 @pytest.fixture
-def visitor(browser, server):
+def visit(browser, server):
     """Every test also shows that the page works offline, with no error in the browser or the server."""
     url, _, log = server
-    seen = len(log.read_text())
-    visitor = Visitor(browser, url)
-    visitor.sees("Pooled")
-    yield visitor
-    visitor.page.close()
-    assert visitor.errors == []
+    seen, visitors = len(log.read_text()), []
+
+    def visit(query="", **options):
+        visitors.append(visitor := Visitor(browser, f"{url}?{query}", **options))
+        visitor.sees("Weight of" if "tab=" in query else "Pooled")
+        return visitor
+
+    yield visit
+    for visitor in visitors:
+        visitor.page.close()
+    assert [error for visitor in visitors for error in visitor.errors] == []
     assert "Traceback" not in log.read_text()[seen:]
+
+
+@pytest.fixture
+def visitor(visit):
+    return visit()

@@ -14,6 +14,8 @@ from playwright.sync_api import expect, sync_playwright
 
 ROOT = Path(__file__).resolve().parents[2]
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+# At the usual low priority, a run would starve behind other tests.
+ONE_EAGER_WORKER = {"MELDAPP_WORKERS": "1", "MELDAPP_NICENESS": "1"}
 PATIENCE = int(os.environ.get("PATIENCE", 180_000))  # ms; nothing waits this long unless it has failed
 
 
@@ -23,11 +25,12 @@ def find_chromium():
 
 
 @contextmanager
-def serving(command, log, **environment):
+def serving(command, log, port=0, **environment):
     """Runs `python -m COMMAND --port N` from the project's root, and gives its address and process."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    if not port:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
     with Path(log).open("w") as output:
         process = subprocess.Popen(
             [sys.executable, "-m", *command, "--port", str(port)],
@@ -69,7 +72,8 @@ class Visitor:
         page.on("console", lambda message: message.type == "error" and self.errors.append(message.text))
         page.on("pageerror", lambda error: self.errors.append(str(error)))
         page.route(lambda address: not address.startswith("http://localhost"), self._refuse)
-        page.goto(url)
+        assert page.goto(url).ok
+        assert "Traceback" not in page.content()
 
     def _refuse(self, route):
         self.errors.append(f"requested {route.request.url}")
@@ -87,9 +91,8 @@ class Visitor:
     def choose(self, label, option):
         self.page.locator(".MuiFormControl-root", has_text=label).get_by_role("combobox").first.click()
         self.page.locator(".MuiMenuItem-root", has_text=option).first.click()
-        expect(self.page.locator(".MuiMenuItem-root")).to_have_count(
-            0
-        )  # a closing menu still takes the mouse
+        # A closing menu still takes the mouse.
+        expect(self.page.locator(".MuiMenuItem-root")).to_have_count(0)
 
     def fill(self, label, text):
         field = self.page.get_by_label(label).first
@@ -101,7 +104,9 @@ class Visitor:
 
     def slider_at(self, number, fraction):
         """The point on the page where that slider has that value."""
-        box = self.page.locator(".MuiSlider-root").nth(number).bounding_box()
+        slider = self.page.locator(".MuiSlider-root").nth(number)
+        slider.hover(trial=True)  # waits until it is still, and nothing covers it
+        box = slider.bounding_box()
         return box["x"] + fraction * box["width"], box["y"] + box["height"] / 2
 
     def drag(self, number, start, end, steps=10):

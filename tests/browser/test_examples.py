@@ -3,8 +3,6 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect
 
-from tests.browser.driving import Visitor, serving
-
 pytestmark = pytest.mark.xdist_group("browser")
 
 
@@ -57,6 +55,7 @@ def test_the_whole_path_on_hiv(visitor, server):
 
 def test_the_pool_follows_during_a_drag_and_a_control_makes_a_result_stale(visitor):
     visitor.choose("Study", "Two normal priors")
+    visitor.sees("The paper's pooling figure")  # until then the pool is hiv's, which also peaks at 1
     visitor.wait_for_layer("pool", "Math.abs(peak - 1) < 0.05")
     visitor.page.mouse.move(*visitor.slider_at(0, 0.5))
     visitor.page.mouse.down()
@@ -83,11 +82,3 @@ def test_simulated_data_are_called_so_and_a_run_can_be_cancelled(visitor):
     visitor.click("Cancel")
     visitor.tab("Runs")
     visitor.sees("cancelled")
-
-
-def test_meldapp_serve_opens_the_given_study_at_the_root(browser, tmp_path):
-    with serving(["meldapp.cli", "serve", "two-normals"], tmp_path / "log") as (url, _):
-        visitor = Visitor(browser, url)
-        visitor.wait_for_layer("pool", "Math.abs(peak - 1) < 0.05")
-        visitor.page.close()
-    assert visitor.errors == []

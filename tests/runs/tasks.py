@@ -1,5 +1,6 @@
 """Jobs for the workers' tests. They must be importable in a fresh process."""
 
+import multiprocessing
 import os
 import time
 
@@ -24,3 +25,17 @@ def refuse(report):
 
 def crash(report):
     os._exit(1)
+
+
+def parent(report):
+    child = multiprocessing.get_context("spawn").Process(target=time.sleep, args=(600,))
+    child.start()
+    report(f"{os.getpid()} {child.pid}", 0)
+    child.join()
+
+
+def when_exists(path, report):
+    report("waiting", 0)
+    while not path.exists():
+        time.sleep(0.02)
+    return time.monotonic_ns()

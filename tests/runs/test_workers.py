@@ -1,7 +1,9 @@
 import os
 import queue
+import time
 
 import numpy as np
+import psutil
 import pytest
 
 from meldapp.runs import cache
@@ -13,18 +15,19 @@ pytestmark = pytest.mark.xdist_group("workers")
 
 @pytest.fixture(scope="module")
 def workers():
-    return Workers(1)
+    return Workers(1, capacity=5, each=3)
 
 
-def start(workers, function):
+def start(workers, function, *arguments, **labels):
     changes = queue.Queue()
-    job = workers.submit(Job(function, (), changes.put))
+    job = workers.submit(Job(function, arguments, changes.put, **labels))
 
     def wait(condition=lambda: not job.active):
         while not condition():
             changes.get(timeout=120)
         return job
 
+    wait.job = job
     return wait
 
 
@@ -51,6 +54,61 @@ def test_cancel_ends_the_process_and_the_queue_goes_on(workers):
     assert (running().status, skipped().status, following().status) == ("cancelled", "cancelled", "done")
     with pytest.raises(ProcessLookupError):
         os.kill(int(*job.steps), 0)
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.parametrize("ending", ["cancelled", "failed"])
+def test_children_end_with_a_worker_that_is_cancelled_or_killed(workers, ending):
+    wait = start(workers, tasks.parent)
+    worker, child = map(int, next(iter(wait(lambda: wait.job.steps).steps)).split())
+    wait.job.cancel() if ending == "cancelled" else psutil.Process(worker).kill()
+    assert wait().status == ending
+    deadline = time.monotonic() + 120
+    while not is_gone(child) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert is_gone(child)
+
+
+def test_owners_take_turns_see_their_place_and_meet_the_bounds(workers, tmp_path):
+    def ask(owner):
+        return start(workers, tasks.when_exists, tmp_path / "go", owner=owner)
+
+    first = ask("ann")
+    first(lambda: first.job.steps)
+    second, third, too_many, bob, cat, full = map(ask, ["ann", "ann", "ann", "bob", "cat", "dan"])
+    in_turn = [bob, cat, second, third]
+    assert [wait.job.position for wait in in_turn] == [1, 2, 3, 4]
+    assert "You have 3 runs under way" in too_many().problem
+    assert "queue is full" in full().problem
+    (tmp_path / "go").touch()
+    ends = [wait().result for wait in (first, *in_turn)]
+    assert ends == sorted(ends)
+
+
+def test_identical_work_is_done_once_and_outlives_one_cancel(workers, tmp_path):
+    ann, bob, cat = (start(workers, tasks.when_exists, tmp_path / "go", owner=o, key="same") for o in "abc")
+    ann(lambda: ann.job.steps).cancel()
+    (tmp_path / "go").touch()
+    assert (ann().status, bob().status) == ("cancelled", "done")
+    assert bob().result == cat().result
+
+
+def test_background_work_gives_way_and_then_goes_on(workers, tmp_path):
+    warming = start(workers, tasks.when_exists, tmp_path / "go", background=True)
+    warming(lambda: warming.job.steps)
+    assert start(workers, tasks.pid)().status == "done"
+    (tmp_path / "go").touch()
+    assert warming().status == "done"
+
+
+def test_a_memory_limit_ends_a_job():
+    assert "needed over 0.001 GB" in start(Workers(1, memory_limit=2**30 / 1000), tasks.forever)().problem
 
 
 def test_a_worker_that_dies_gives_a_clear_failure(workers):

@@ -1,0 +1,144 @@
+"""A paused worker holds a run in mid-flight, so that nothing here depends on timing."""
+
+from contextlib import contextmanager, suppress
+
+import psutil
+import pytest
+from playwright.sync_api import expect
+
+from tests.browser.driving import ONE_EAGER_WORKER, Visitor, serving
+
+pytestmark = pytest.mark.xdist_group("browser")
+
+KEEP_SOCKET = """window.WebSocket = class extends WebSocket {
+  constructor(...given) { super(...given); window.socket = this }
+}"""
+
+
+@contextmanager
+def paused_run_worker(server):
+    own = psutil.Process(server[1].pid)
+    (worker,) = (child for child in own.children() if child.nice() > own.nice())
+    worker.suspend()
+    try:
+        yield worker
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            worker.resume()
+
+
+def sees_median(visitor, value):
+    visitor.wait_for_layer("melded interval median", f"Math.abs(x[0] - {value}) < 0.08")
+
+
+def test_a_run_carries_on_across_a_reload_and_a_dropped_connection(visit, server):
+    visitor = visit("study=two-normals&seed=11")
+    visitor.drag(0, 0.5, 0.25)
+    visitor.click("Run")
+    sees_median(visitor, 1.5)
+    visitor.drag(0, 0.25, 0.75)
+    with paused_run_worker(server):
+        visitor.click("Run")
+        visitor.sees("Cancel")
+        visitor.tab("Runs")
+        visitor.page.wait_for_url("**weights=0.75,0.25*tab=runs")
+        visitor.page.add_init_script(KEEP_SOCKET)
+        visitor.page.reload()
+        visitor.sees("Run 2 · Logarithmic (0.75, 0.25)")
+        visitor.sees("running")
+        with visitor.page.expect_event("load"):
+            visitor.page.evaluate("socket.close()")
+        visitor.sees("running")
+    expect(visitor.page.locator(".card.current h3")).to_contain_text("Run 2")
+    visitor.tab("Priors")
+    sees_median(visitor, 0.5)
+
+
+def test_two_visitors_queue_apart_survive_a_killed_worker_and_can_share_a_link(visit, server):
+    ann, bob = visit("study=two-normals&seed=12"), visit("study=two-normals&seed=13&tab=runs")
+    ann.tab("Submodels")
+    ann.fill("Title", "Ann's secret")
+    ann.sees("Ann's secret (edited)")
+    ann.click("Run")  # which also shows that the worker has started
+    ann.tab("Priors")
+    sees_median(ann, 1)
+    with paused_run_worker(server) as worker:
+        ann.drag(0, 0.5, 0.25)
+        ann.click("Run")
+        ann.sees("Starting")
+        bob.click("Run")
+        bob.sees("number 1 in the queue")
+        worker.kill()
+    ann.sees("Run 2 failed. The worker process stopped")
+    bob.sees("Reliable")
+    expect(bob.page.locator(".card")).to_have_count(1)
+    bob.page.get_by_role("combobox").first.click()
+    expect(bob.page.locator(".MuiMenuItem-root", has_text="Two normal priors")).to_have_count(1)
+    assert bob.page.get_by_text("secret").count() == 0
+
+    ann.page.wait_for_url("**weights=0.25,0.75*run=*")
+    bob.page.goto(ann.page.url)
+    bob.sees("Ann's secret")
+    sees_median(bob, 1.5)
+
+
+def test_meldapp_serve_asks_for_its_password_and_the_page_comes_back_after_a_restart(browser, tmp_path):
+    command = ["meldapp.cli", "serve", "two-normals", "--no-warm"]
+    settings = {"MELDAPP_HOME": str(tmp_path), "MELDAPP_PASSWORD": "pool", **ONE_EAGER_WORKER}
+    with serving(command, tmp_path / "log", **settings) as (url, _):
+        visitor = Visitor(browser, url)
+        visitor.page.locator("[name=username]").fill("ann")
+        visitor.page.locator("[name=password]").fill("pool")
+        visitor.page.keyboard.press("Enter")
+        visitor.sees("Pooled")
+        visitor.drag(2, 8 / 12, 10 / 12)  # the second mean goes from 2 to 4
+        visitor.wait_for_layer("pool", "Math.abs(peak - 2) < 0.05")
+        visitor.click("Run")
+        sees_median(visitor, 2)
+        visitor.drag(0, 0.5, 0.4)
+        sees_median(visitor, 2.4)
+        assert visitor.errors == []
+    visitor.sees("Connection lost")
+    with serving(command, tmp_path / "log", port=int(url.rpartition(":")[2]), **settings):
+        expect(visitor.page.get_by_text("Connection lost")).to_have_count(0)
+        sees_median(visitor, 2.4)
+        visitor.sees("Two normal priors (edited)")
+        visitor.page.close()
+
+
+def test_the_keyboard_help_and_large_type_on_a_tablet(visit):
+    visitor = visit("study=two-normals&seed=14", size=(820, 1180))
+    page, keys = visitor.page, visitor.page.keyboard
+
+    def tab_to(locator):
+        for _ in range(60):
+            if locator.evaluate("(node) => node.getRootNode().activeElement === node"):
+                return
+            keys.press("Tab")
+        pytest.fail(f"Tab never reaches {locator}")
+
+    visitor.sees("Things to try")
+    tab_to(page.get_by_role("slider").first)
+    keys.press("Home")
+    visitor.wait_for_layer("pool", "Math.abs(peak - 2) < 0.05")
+    tab_to(page.get_by_role("button", name="Run", exact=True))
+    keys.press("Enter")
+    sees_median(visitor, 2)
+    tab_to(page.locator(".term:visible", has_text="R-hat"))
+    expect(page.get_by_role("tooltip")).to_contain_text("Compares the chains")
+
+    heading = page.get_by_role("heading", name="Two normal priors")
+    assert heading.evaluate("(node) => node.getBoundingClientRect().right <= innerWidth")
+    tab_to(page.get_by_role("button", name="Large type"))
+    keys.press("Enter")
+    expect(heading).to_have_css("font-size", "27.5625px")
+    keys.press("Enter")
+
+    tab_to(page.get_by_role("tab", name="Priors"))
+    keys.press("ArrowLeft")
+    keys.press("Enter")
+    visitor.sees("Ready to meld")
+    tab_to(page.get_by_role("button", name="Add a submodel"))
+    keys.press("Enter")
+    expect(page.locator(".ace_editor").first).to_be_visible()
+    tab_to(page.get_by_label("Its own name for the link"))  # past the two code editors
