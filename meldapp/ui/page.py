@@ -1,12 +1,9 @@
 """One session's page."""
 
-from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import panel as pn
 import panel_material_ui as pmui
-from panel.io.state import set_curdoc
 
 from meldapp.bundled import ASSETS
 from meldapp.melding.context import digest
@@ -16,9 +13,10 @@ from meldapp.ui.compare_tab import CompareTab
 from meldapp.ui.priors_tab import PriorsTab
 from meldapp.ui.runs_tab import RunsTab
 from meldapp.ui.sensitivity_tab import SensitivityTab
+from meldapp.ui.session import Scheduler
 from meldapp.ui.sidebar import Sidebar
 from meldapp.ui.split_tab import SplitTab
-from meldapp.ui.state import Schedule, State
+from meldapp.ui.state import State
 from meldapp.ui.submodels_tab import SubmodelsTab
 from meldapp.ui.takeaway_tab import TakeawayTab
 from meldapp.ui.window import Window, visitor_token
@@ -40,7 +38,7 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
     pn.extension("codeeditor", respect_explicit_sizing=True)
     visitor = visitor_token(pn.state.cookies)
     query = {name: values[0].decode(errors="replace") for name, values in pn.state.session_args.items()}
-    state = State(backend.shared(), _scheduler(pn.state.curdoc), key, study, digest(visitor))
+    state = State(backend.shared(), Scheduler(), key, study, digest(visitor))
     address.follow(state, query)
     pn.state.on_session_destroyed(lambda _: state.close())
     views = [tab(state) for tab in TABS]
@@ -77,15 +75,3 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
     # The change of width also makes the plots draw their labels again, at the new size.
     window.param.watch(lambda event: view.param.update(sidebar_width=SIDEBAR_WIDTHS[event.new]), "presenting")
     return view
-
-
-def _scheduler(document: Any) -> Schedule:
-    def schedule(function: Callable[[], None]) -> None:
-        def run() -> None:
-            with set_curdoc(document), pn.io.hold():
-                function()
-
-        with suppress(AttributeError, RuntimeError):  # the visitor has left, and the document is gone
-            document.add_next_tick_callback(run)
-
-    return schedule

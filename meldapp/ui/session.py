@@ -1,0 +1,42 @@
+"""The way from other threads into one session of the page."""
+
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import panel as pn
+from panel.io.state import set_curdoc
+
+Task = Callable[[], None]
+
+
+class Scheduler:
+    """Runs tasks on the session's own thread, once the browser is ready.
+
+    Panel drops what changes between the browser's fetching the document and its having drawn it. A page
+    whose result arrived just then would wait for ever.
+    """
+
+    def __init__(self) -> None:
+        self._document, self._lock = pn.state.curdoc, threading.RLock()
+        self._early: list[Task] | None = []
+        pn.state.onload(self._ready)
+
+    def __call__(self, task: Task) -> None:
+        with self._lock:
+            if self._early is not None:
+                self._early.append(task)
+                return
+        with suppress(AttributeError, RuntimeError):  # the visitor has left, and the document is gone
+            self._document.add_next_tick_callback(partial(self._run, task))
+
+    def _ready(self) -> None:
+        with self._lock:
+            early, self._early = self._early or [], None
+            for task in early:
+                self(task)
+
+    def _run(self, task: Task) -> None:
+        with set_curdoc(self._document), pn.io.hold():
+            task()
