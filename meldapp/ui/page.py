@@ -49,6 +49,7 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
         active=titles.index(query["tab"]) if query.get("tab") in titles else TABS.index(PriorsTab),
         sizing_mode="stretch_width",
         margin=0,
+        sx={"& .MuiTab-root": {"minWidth": 0, "px": {"xs": 0.75, "md": 2}, "letterSpacing": 0}},
     )
 
     def switch(*_: Any) -> None:
@@ -70,7 +71,7 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
         meta_viewport="width=device-width, initial-scale=1",
         theme_config=THEME,
         busy_indicator=None,
-        sx={"& .header": {"backgroundColor": "#1f3a57"}},
+        sx={"& .header": {"background": "#1f3a57", "color": "#fff"}},
     )
     # The change of width also makes the plots draw their labels again, at the new size.
     window.param.watch(lambda event: view.param.update(sidebar_width=SIDEBAR_WIDTHS[event.new]), "presenting")

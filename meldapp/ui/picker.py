@@ -32,7 +32,7 @@ class PairPicker(Viewer):
                 label=label,
                 size="small",
                 sizing_mode="stretch_width",
-                max_width=520,
+                max_width=640,
                 margin=(4, 10, 0, 0),
                 styles={"min-width": "0"},
             )

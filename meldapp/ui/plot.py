@@ -6,6 +6,8 @@ from typing import Any
 import holoviews as hv
 import numpy as np
 import panel as pn
+from bokeh.core.properties import value
+from bokeh.models import Text
 from panel.viewable import Viewer
 
 from meldapp.plots.chart import Chart, Layer
@@ -15,7 +17,7 @@ class Plot(Viewer):
     def __init__(self) -> None:
         super().__init__()
         self._pane = pn.pane.Bokeh(
-            sizing_mode="stretch_both", margin=0, styles={"min-width": "0", "font-size": "0.9375rem"}
+            sizing_mode="stretch_both", margin=0, styles={"min-width": "0", "--bokeh-font-size": "0.875rem"}
         )
         self._structure: tuple[Any, ...] = ()
         self._sources: dict[str, Any] = {}
@@ -39,6 +41,8 @@ class Plot(Viewer):
             min_border_left=14,
             min_border_right=14,
         )
+        for glyph in figure.select(Text):
+            glyph.text_font = value("Roboto")  # a bare name would be taken for a column
         self._sources = {name: r.data_source for name, r in zip(chart.layers, figure.renderers, strict=True)}
         for name, source in self._sources.items():
             source.name, source.data = name, chart.layers[name].columns

@@ -23,8 +23,8 @@ from meldapp.ui.state import State
 from meldapp.ui.story import story
 from meldapp.ui.tab import Tab
 
-HEIGHT = "max(12rem, calc(50vh - 11.25rem))"
-HEIGHT_ALONE = "clamp(15rem, calc(100vh - 30rem), 35rem)"
+HEIGHT = "max(12rem, min(50vh - 11.25rem, 36vw))"
+HEIGHT_ALONE = "clamp(15rem, min(100vh - 30rem, 50vw), 35rem)"
 LISTED_PAIRS = 3
 LISTED_SCALES = 4
 

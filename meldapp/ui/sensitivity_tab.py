@@ -23,8 +23,12 @@ from meldapp.ui.plot import PlotRow
 from meldapp.ui.state import State
 from meldapp.ui.tab import Tab, halves
 
-HEIGHT = "clamp(280px, calc(100vh - 460px), 460px)"
-FIELD: dict[str, Any] = {"size": "small", "margin": (4, 10, 6, 0)}
+HEIGHT = "clamp(17.5rem, min(100vh - 29rem, 36vw), 29rem)"
+
+
+def _field(rem: int) -> dict[str, Any]:
+    """A width that grows with large type."""
+    return {"size": "small", "margin": (4, 10, 6, 0), "width": None, "styles": {"width": f"{rem}rem"}}
 
 
 class SensitivityTab(Tab):
@@ -33,18 +37,16 @@ class SensitivityTab(Tab):
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._parameter = pmui.Select(label="Parameter", width=340, **FIELD)
-        self._submodel = pmui.Select(label="Vary the weight of", width=180, **FIELD)
+        self._parameter = pmui.Select(label="Parameter", **_field(22))
+        self._submodel = pmui.Select(label="Vary the weight of", **_field(12))
         self._side = pmui.Select(
-            label="Chance it is", options={"above": ">", "below": "<"}, value=">", width=115, **FIELD
+            label="Chance it is", options={"above": ">", "below": "<"}, value=">", **_field(8)
         )
-        self._threshold = pmui.FloatInput(label="Threshold", width=125, **FIELD)
+        self._threshold = pmui.FloatInput(label="Threshold", **_field(8))
         self._relation = pmui.Select(
-            label="should be", options={"under": "<", "over": ">"}, value="<", width=110, **FIELD
+            label="should be", options={"under": "<", "over": ">"}, value="<", **_field(7)
         )
-        self._level = pmui.FloatInput(
-            label="Probability", value=0.05, start=0, end=1, step=0.01, width=125, **FIELD
-        )
+        self._level = pmui.FloatInput(label="Probability", value=0.05, start=0, end=1, step=0.01, **_field(8))
         fields = [self._parameter, self._submodel, self._side, self._threshold, self._relation, self._level]
         for field in fields:
             field.param.watch(self._changed_field, "value")
