@@ -19,7 +19,7 @@ import pytest
 from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
-from meldapp import load_study
+from meldapp import load_study, make_study, meld
 from meldapp.plots.chart import Chart, Layer, under
 from meldapp.plots.picture import Picture
 from meldapp.runs.export import to_csv
@@ -224,3 +224,15 @@ def test_a_chain_with_a_cut_and_a_joint_fit_is_printed_and_saved(tmp_path):
         path.name for path in out.glob("draws/*")
     }
     assert Page((out / "report.html").read_bytes()).command[-3:] == ["--joint", "--cut", "left"]
+
+
+def test_matched_links_are_saved_on_each_scale_with_the_map_between_them(tmp_path):
+    study = make_study(
+        [{"name": "A", "prior": "dlnorm(3, 4)"}, {"name": "B", "prior": "dbeta(3, 4)"}], link=["w"]
+    )
+    report = meld(study, pool="linear", match_quantiles=True, ess=100).save(tmp_path, ["w"])
+    assert {"scale-w-a.svg", "scale-w-b.svg", "posterior-w-a.svg"} <= {
+        p.name for p in tmp_path.glob("plots/*")
+    }
+    assert any("matched by their priors' quantiles" in text for text in Page(report.read_bytes()).texts)
+    assert load_study(tmp_path / "study.zip").reference == "dnorm(0, 1)"

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from meldapp.plots.chart import Chart, Layer
 
 POINTS = 0.75  # in one of the page's pixels
+LETTERS = 90  # of a legend, across the picture
 DASHES: dict[str, Any] = {"solid": "-", "dashed": "--", "dotted": ":", "dotdash": "-."}
 INK, FAINT = "#1c2430", "#8b939e"
 STYLE: dict[Any, Any] = {
@@ -53,7 +55,7 @@ class Picture:
 
     def _figure(self) -> Figure:
         chart, labels = self.chart, [_plain(label, 70) for label, *_ in self.legend]
-        columns = max(min(76 // (max(map(len, labels), default=0) + 6), len(labels)), 1)
+        columns = _columns(labels)
         figure = Figure((7.2, self.height + 0.24 * -(-len(labels) // columns)), layout="constrained")
         axes = figure.add_subplot(xlim=chart.x_range, ylim=chart.y_range)
         for layer in chart.layers.values():
@@ -88,6 +90,13 @@ def _draw(axes: Any, layer: Layer) -> None:
         axes.plot(x, y, **line, **style)
     elif len(x):
         axes.fill(x, y, linewidth=0, **style)
+
+
+def _columns(labels: Sequence[str]) -> int:
+    """As many as fit the width. Matplotlib fills a legend column by column."""
+    widths = [len(label) + 7 for label in labels]
+    counts = range(1, len(labels) + 1)
+    return max((n for n in counts if sum(map(max, np.array_split(widths, n))) <= LETTERS), default=1)
 
 
 def _plain(text: str, longest: int) -> str:

@@ -26,8 +26,9 @@ def prior_chart(
     if len(components) == 2:
         return Chart(layers, windows[0], windows[1], labels[components[0]], labels[components[1]])
     # High enough for every pool that the sliders reach, but not for a spike at a bound.
-    pools = view.links.slider_range()
-    curves = [curve for each in pools if len((curve := _outline(view, components, each))[0])]
+    curves = [_outline(view, components, each) for each in view.links.slider_range()]
+    curves += [(layer.x, layer.y) for key, layer in layers.items() if key.startswith("submodel")]
+    curves = [(x, y) for x, y in curves if len(x)]
     inner = np.linspace(*windows[0], 400)[12:-12]
     top = max((min(y.max(), 1.25 * np.interp(inner, x, y).max()) for x, y in curves), default=1)
     return Chart(layers, windows[0], (0, 1.08 * top or 1), labels[components[0]])

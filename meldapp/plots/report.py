@@ -18,6 +18,7 @@ from meldapp.plots.markup import EMPTY, join, named, notice, tag
 from meldapp.plots.palette import colour
 from meldapp.plots.series import absences
 from meldapp.plots.sketches import quantile_fit_svg, triangle_svg
+from meldapp.plots.structure import structure_svg
 from meldapp.plots.takeaway import STUDY_FILE, Takeaway
 from meldapp.runs.export import write_folder
 
@@ -104,13 +105,18 @@ def _models(takeaway: Takeaway) -> list[Markup]:
         source = tag("pre", decode(*study.file(study.joint.model)).strip())
         cards.append(tag("div", tag("h3", study.joint.name), source, cls="card stack"))
     link = "; ".join(label(study, name) for name in takeaway.run.priors.link)
+    if not takeaway.run.priors.links.is_common:
+        cards.insert(0, tag("div", structure_svg(takeaway.run.priors, partial(label, study)), cls="scroll"))
     return [tag("p", " ".join([f"The link: {link}.", *settings])), *cards]
 
 
 def _pooling(takeaway: Takeaway) -> list[Markup]:
     run = takeaway.run
-    key = [tag("span", named(f"{m + 1} {name}", m)) for m, name in enumerate(run.priors.names)]
-    return [tag("div", markup.formula(run.pool), *key, cls="row"), _figures(takeaway, "prior")]
+    key = [tag("span", named(f"{m + 1}: {name}", m)) for m, name in enumerate(run.priors.names)]
+    formula = tag("div", markup.formula(run.pool), *key, cls="row")
+    if run.pool.rule not in ("log", "poe") and not run.priors.links.is_common:  # no one formula is theirs
+        formula = tag("p", run.pool.describe(run.priors.names), ", applied to each link in turn.")
+    return [formula, _figures(takeaway, "prior", "scale")]
 
 
 def _comparison(takeaway: Takeaway) -> list[Markup]:

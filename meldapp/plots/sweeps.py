@@ -46,6 +46,9 @@ def sweep_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel
     margin = 0.07 * (high - low) or 1
     layers |= cursor_layers(None, 0, "")
     y_range = (low - margin, high + margin) if len(shown) else (0, 1)
+    if all(len(table) < 2 for table in paths.values()):
+        text = "The pool is undefined at other weights"
+        layers["undefined"] = Layer("text", [0.47], [np.mean(y_range)], NEUTRAL, text=[text])
     return Chart(layers, _x_range(marks), y_range, f"Weight of {submodel}", label, _ticks(marks))
 
 
@@ -74,8 +77,9 @@ def tipping_chart(
         layers[f"{key} errors"] = _error_bars(table[table["trusted"]], ("chance",), shade)
     sure = marks[marks["trusted"]]
     layers["marks"] = Layer("points", sure["weight"], sure["chance"], NEUTRAL, 11)
-    values = np.append(pd.concat([*paths.values(), marks]).query("trusted")["chance"], level)
-    margin = 0.15 * np.ptp(values) + 0.005
+    shown = pd.concat([*paths.values(), marks]).query("trusted")
+    values = np.append(np.ravel([shown["chance"] + k * shown["chance_error"] for k in (-2, 2)]), level)
+    margin = 0.05 * np.ptp(values) + 0.005
     y_range = max(values.min() - margin, -0.002), min(values.max() + margin, 1.002)
     return Chart(
         layers, _x_range(marks), y_range, f"Weight of {submodel}", "Posterior probability", _ticks(marks)

@@ -22,6 +22,7 @@ from meldapp.plots.picture import Picture
 from meldapp.plots.posteriors import Frame, live_layers, posterior_chart, views_of
 from meldapp.plots.priors import OTHER_RULES, prior_chart, prior_legend
 from meldapp.plots.series import Series, compared
+from meldapp.plots.structure import mapping_chart
 from meldapp.runs.export import to_csv, to_netcdf
 from meldapp.study import storage
 from meldapp.study.description import Description
@@ -35,7 +36,7 @@ PACKAGES = ("meldapp", "numpy", "scipy", "jax", "blackjax", "arviz-stats")
 
 @dataclass(frozen=True, eq=False)
 class Plot:
-    topic: str  # prior, posterior, sensitivity or tipping
+    topic: str  # prior, scale, posterior, sensitivity or tipping
     names: Sequence[str]
     title: str
     picture: Callable[[], Picture]
@@ -116,6 +117,11 @@ class Takeaway:
             *(("posterior", view, "Posterior of {}", self._posterior) for view in views_of(self.plotted)),
             *(("sensitivity", [name], "{} against the weight", self._sweep) for name in self.plotted),
         ]
+        for scale in self.run.priors.scales:
+            own = (
+                name for name, link in zip(scale.names, self.run.priors.link, strict=True) if link in shared
+            )
+            wanted += [("scale", [name], "Matched scale of {}", self._scale) for name in own]
         if self.question:
             wanted.append(
                 ("tipping", [self.question.conclusion.parameter], "Tipping point of {}", self._tipping)
@@ -182,8 +188,13 @@ class Takeaway:
         drawn = {key for key, layer in chart.layers.items() if len(layer.x)}
         own = [entry for m, entry in enumerate(prior_legend(view)) if f"submodel {m}" in drawn]
         others = [(RULES[r], NEUTRAL, d) for r, d in OTHER_RULES.items() if r in drawn]
-        legend = [*own, (f"Pooled: {pool.describe(view.names)}", MELDED, "solid"), *others]
-        return Picture(chart, legend, height=2.4 + 1.1 * len(names))
+        legend = [*own, ("Pooled", MELDED, "solid"), *others]
+        return Picture(chart, legend, pool.describe(view.names), 2.6 + 1.1 * len(names))
+
+    def _scale(self, name: str) -> Picture:
+        view = self.run.priors
+        m, k = next((m, s.names.index(name)) for m, s in enumerate(view.scales) if name in s.names)
+        return Picture(mapping_chart(view, m, k, [label(self.study, each) for each in (view.link[k], name)]))
 
     def _posterior(self, *names: str) -> Picture:
         melded, *others = self.series

@@ -151,7 +151,12 @@ class TakeawayTab(Tab):
                     self._button(kind, path, title=f"{title}, as {kind}") for kind, path in paths.items()
                 )
                 rows.append(tag("tr", tag("td", title, cls="text"), tag("td", Markup(" ").join(buttons))))
-            return tag("div", tag("h3", heading), tag("table", tag("tbody", *rows)), style="flex-basis:260px")
+            return tag(
+                "div",
+                tag("h3", heading),
+                tag("table", tag("tbody", *rows)),
+                style="flex-basis:260px;margin-top:8px",
+            )
 
         return tag(
             "div",
