@@ -36,6 +36,10 @@ class Separation:
         unknown = graph.descendants(graph.drawn & ~marked, marked) & ~marked
         for element in link[~graph.drawn[link] & ~(graph.parents[link] @ unknown)]:
             raise self.model.error(element, "is a function of the rest of the link. Remove it from the link.")
+        for matrix in (r.targets for r in self.model.select(marked) if r.family == "dwish"):
+            for element in matrix[np.triu(marked[matrix] & marked[matrix].swapaxes(1, 2), 1)]:
+                problem = "repeats another element of a symmetric matrix. Put only one triangle in the link."
+                raise self.model.error(element, problem)
         self._relevant = graph.ancestors(graph.evidence | marked)
         kept = self._relevant & (unknown | marked)
         child, parent = graph.parents.nonzero()

@@ -91,7 +91,7 @@ class Splitter:
         contents, dropped = separation.contents(parts, sharing.has, sharing.defines)
         stand_ins = None
         if (borrowed := (sharing.has & ~sharing.defines).any(axis=0)).any():
-            stand_ins = StandIns(self._joint, elements[borrowed], flat=sharing.scheme == "flat")
+            stand_ins = StandIns(self.model, elements[borrowed], flat=sharing.scheme == "flat")
 
         names, entries = self._names(parts), []
         files = {path: self.study.files[path] for path in self.entry.paths}
@@ -158,7 +158,7 @@ class Splitter:
             prior.sort(key=lambda statement: statement.line)
         else:
             inline, comment = link[defines], "The link, whose prior is in another part. This one stands in."
-            prior = stand_ins.statements(link[has & ~defines], excerpt) if stand_ins else []
+            prior = stand_ins.statements(link[has & ~defines]) if stand_ins else []
         chosen = joint.passes(np.append(contents, inline))
         if part.batch:
             chosen = excerpt.deal(chosen, prior, set(self._arrays(link)))

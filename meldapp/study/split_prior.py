@@ -1,5 +1,6 @@
 """Sharing out the link's prior, so that the parts' pool is the joint model's prior."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -7,7 +8,7 @@ from itertools import groupby
 import networkx as nx
 import numpy as np
 
-from meldapp.bugs.excerpt import Excerpt, Joint
+from meldapp.bugs.excerpt import Joint
 from meldapp.bugs.model import Model
 from meldapp.bugs.parser import parse_distribution
 from meldapp.bugs.relations import Relation
@@ -76,13 +77,16 @@ def share_out(joint: Joint, separation: Separation, parts: list[Part], prior: st
     if prior != "dictatorial" and founders.all() and all(_has_root(joint, r) for r in relations):
         has = _as_tree(_whole_nodes(has, link, relations, free))
         return Sharing("root", has, has, dictator)
-    if prior == "dictatorial" and len(owners) > 1:
-        problem = "the link's parents lie in several parts, so no one part can dictate its prior."
-        raise MeldError.at(model.file, None, f"{problem} Leave the prior at auto.")
+    # A dictator's rivals divide by their prior's density, and a whole simplex has none.
+    simplex = any(np.isin(r.targets, link).all(axis=1).any() for r in relations if r.family == "ddirch")
+    if prior == "dictatorial" and (len(owners) > 1 or simplex):
+        cause = "the link's shares sum to 1" if simplex else "the link's parents lie in several parts"
+        problem = f"{cause}, so no one part can dictate its prior. Leave the prior at auto."
+        raise MeldError.at(model.file, None, problem)
     owns[dictator] |= free
     has[dictator] |= separation.link_parents(free)
     has = _as_tree(_whole_nodes(has, link, relations, free))
-    if prior == "poe" or len(owners) > 1:
+    if prior == "poe" or len(owners) > 1 or simplex:
         return Sharing("flat", has, owns, dictator)
     improper = np.isin(link, np.flatnonzero(model.mask(r.targets for r in relations if r.family == "dflat")))
     return Sharing("dictatorial", has, owns | has & founders & ~improper, dictator)
@@ -98,18 +102,17 @@ def rooted(statement: Statement, m: int) -> Statement:
 class StandIns:
     """Priors for link elements whose own statements are in another part: wide and proper, or else flat."""
 
-    def __init__(self, joint: Joint, link: np.ndarray, *, flat: bool) -> None:
-        self.joint, self.flat, model = joint, flat, joint.model
+    def __init__(self, model: Model, link: np.ndarray, *, flat: bool) -> None:
+        self.model = model
         self._laws: dict[int, str] = {}
-        whole = (r for r in model.select(model.mask([link])) if np.isin(r.targets, link).all())
-        self._nodes = [r for r in whole if r.family in ("ddirch", "dwish") and not flat]
         alike: dict[tuple[str, float, float, bool], dict[int, np.ndarray]] = {}
         for part in prior_parts(model, link, np.zeros(len(link), dtype=bool)):
             draws = probes = np.zeros((0, len(part.components)))
             if isinstance(part, Simulated):
                 noise = stream("stand-in").standard_normal((PROBES, part.noise_size))
                 # Draws from far out in the tails show where a function can go.
-                probes = part.simulate(noise * np.geomspace(1, FARTHEST, PROBES)[:, None])
+                with warnings.catch_warnings(action="ignore"):
+                    probes = part.simulate(noise * np.geomspace(1, FARTHEST, PROBES)[:, None])
                 draws = part.simulate(noise)
             for k, element in enumerate(link[list(part.components)].tolist()):
                 known = part.support
@@ -122,16 +125,8 @@ class StandIns:
             law = (_flat if flat else _wide)(lower, upper, count, np.concatenate(list(members.values())))
             self._laws |= dict.fromkeys(members, law)
 
-    def statements(self, elements: np.ndarray, excerpt: Excerpt) -> list[Statement]:
-        model, found = self.joint.model, []
-        for relation in self._nodes:
-            size = relation.targets.shape[1]
-            for passes in self.joint.passes(elements[np.isin(elements, relation.targets)]):
-                law = Call("ddirch", (Call("c", (Number(1),) * size),))
-                if relation.family == "dwish":
-                    law = Call("dwish", (Name(excerpt.add("identity", np.eye(size))), Number(size)))
-                found += [replace(statement, value=law) for statement in excerpt.narrow(passes)]
-            elements = elements[~np.isin(elements, relation.targets)]
+    def statements(self, elements: np.ndarray) -> list[Statement]:
+        model, found = self.model, []
 
         def kind(element: int) -> tuple[str, tuple[int, ...], str]:
             name, index = split_element(model.elements.name(element))

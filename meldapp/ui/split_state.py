@@ -61,12 +61,10 @@ class Splitting(param.Parameterized):
         rest = tuple(each for each in link if name not in (each, array_of(each)))
         self.choose(link=rest if rest != link else (*link, name))
 
-    def open_parts(self) -> bool:
-        """Says whether there were any."""
-        if ready := bool(self.attempt and self.attempt.split and not self.busy):
+    def open_parts(self) -> None:
+        if self.attempt and self.attempt.split and not self.busy:
             self._followed = split_jobs.joint_fingerprint(self.attempt.split.study)
             self.state.open("split", self.attempt.split.study)
-        return ready
 
     def _ask(self, **changes: Any) -> None:
         """One job at a time, and then the newest choice."""
@@ -77,6 +75,7 @@ class Splitting(param.Parameterized):
                 split_jobs.attempt,
                 (self.study, self.choice),
                 lambda job: self.state.schedule(partial(done, job)),
+                owner=self.state.desk.name,
             )
             self.state.backend.quick.submit(self._job)
 

@@ -11,7 +11,7 @@ from meldapp.study.split import Splitter
 from tests import commands
 from tests.bugs.models import MODELS
 from tests.bugs.random_graphs import random_models
-from tests.study.splits import assert_melds_back, log_melded, valid_points, splitter_of
+from tests.study.splits import assert_melds_back, log_melded, splitter_of, valid_points
 
 SURVIVAL = ("alpha_c", "alpha_a", "beta_c", "beta_a")
 rng = np.random.default_rng(0)
@@ -132,6 +132,15 @@ def test_a_stand_in_covers_all_that_a_function_can_be(function, law):
     text = f"model {{ a ~ dnorm(-3, 100); x ~ dnorm(a, 1); phi <- {function}; y ~ dnorm(phi, 1) }}"
     study = splitter_of(text, {"x": 1, "y": 2}).split(["phi"]).study
     assert f"phi ~ {law}" in study.files["y.bug"].decode()
+
+
+def test_a_link_with_no_density_is_shared_out_flat_or_refused():
+    splitter = splitter_of(SHARES, {"n": [1, 2, 3], "r": 4})
+    assert splitter.split(["w"]).study.rule == "poe"
+    with pytest.raises(MeldError, match="shares sum to 1"):
+        splitter.split(["w"], prior="dictatorial")
+    with pytest.raises(MeldError, match=r"P\[1,2\] repeats another element"):
+        splitter_of(*MODELS["multivariate"]).split(["P", "m"])
 
 
 def test_what_no_part_can_hold_is_named():

@@ -1,0 +1,41 @@
+import pytest
+from playwright.sync_api import expect
+
+pytestmark = pytest.mark.xdist_group("browser")
+
+HOSTILE = "<img src=x onerror=window.hacked=1>"
+MODEL = "model { a ~ dnorm(0, 1); b ~ dnorm(0, 1); y ~ dnorm(a, 1); z ~ dnorm(b, 1); phi ~ dnorm(a + b, 1) }"
+
+
+def node(visitor, name):
+    return visitor.page.locator(f'.graph [data-action="toggle {name}"]')
+
+
+def test_lapwing_is_tied_mended_and_opened(visitor):
+    visitor.tab("Split")
+    visitor.sees("No joint model yet")
+    visitor.click("Lapwing example")
+    visitor.sees("2 parts, independent given the link")
+    visitor.sees("alpha_c ~ dnorm(0, 1 / 200)")
+    node(visitor, "beta_a").click()
+    visitor.sees("← adult[35] → breeding[36] → census_index[36]")
+    expect(visitor.page.locator(".edge.tied")).to_have_count(4)
+    visitor.click("Add beta_a")
+    visitor.click("Open them as a study")
+    visitor.sees("These parts are now the study")
+    visitor.sees("Lapwings in decline, split at")
+
+
+def test_an_upload_is_refused_head_to_head_and_split_elsewhere(visitor, tmp_path):
+    (model := tmp_path / f"{HOSTILE}.bug").write_text(MODEL)
+    (data := tmp_path / "seen.csv").write_text("y,z\n1,2\n")
+    visitor.tab("Split")
+    visitor.upload("Upload a model", model, data)
+    visitor.sees("Choose the link")
+    node(visitor, "phi").click()
+    visitor.sees(f"{HOSTILE}.bug: given this link the model stays in one piece")
+    visitor.sees("y[1] ← a → phi ← b → z[1]")
+    visitor.fill("Link to split at", "a, phi")
+    visitor.sees("2 parts, independent given the link")
+    visitor.sees(f"# Part of {HOSTILE}.bug")
+    assert visitor.page.evaluate("window.hacked") is None
