@@ -17,6 +17,7 @@ from meldapp.errors import MeldError
 
 REPORT_SECONDS = 0.2
 _alive: set["Worker"] = set()
+_starting = threading.Lock()
 
 
 class Worker:
@@ -25,8 +26,9 @@ class Worker:
         self.pipe, theirs = context.Pipe()
         # Not a daemon, since a daemon may not have children.
         self._process = context.Process(target=_serve, args=(theirs, niceness))
-        self._process.start()
-        _alive.add(self)
+        with _starting:
+            self._process.start()
+            _alive.add(self)
         theirs.close()
 
     @property
@@ -58,6 +60,7 @@ def explained(error: Exception) -> str:
 
 @atexit.register
 def _kill_all() -> None:
+    _starting.acquire()  # for good, or a replacement would start and the exit would wait for it
     for worker in list(_alive):
         worker.kill()
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import panel as pn
 
-from meldapp.bundled import example_names
+from meldapp.bundled import ASSETS, example_names
 from meldapp.errors import MeldError
 from meldapp.melding.context import digest
 from meldapp.runs import disk
@@ -45,6 +45,7 @@ def serve(study: Study, key: str, address: str, port: int, origins: list[str], *
             websocket_origin=own + origins,
             title="meldapp",
             show=False,
+            login_template=str(ASSETS / "login.html"),
             **login,
         )
     except (OSError, OverflowError) as error:

@@ -25,6 +25,7 @@ from meldapp.ui.backend import Backend
 
 Schedule = Callable[[Callable[[], None]], None]
 UNDO_STEPS = 20
+COMPARED_RUNS = 6  # earlier ones are read when asked for
 
 
 class State(param.Parameterized):
@@ -66,6 +67,9 @@ class State(param.Parameterized):
         self.studies |= self._served | self.desk.studies
         self.records = self.desk.records
         self._awaited: Record | None = None  # goes on show once it has been read
+        self._watched = {
+            record for record in self.active if not record.tops_up
+        }  # go on show when they finish
         self.pool_notes: list[str] = []
         self._history: list[tuple[str, Study]] = []
         self._previewing: Job | None = None
@@ -89,6 +93,8 @@ class State(param.Parameterized):
             self.param.update(key=key, preview=None, rule=study.rule)
             self.show(mine[-1] if mine else None)
             self._adopt(study, reset=True)
+        for record in mine[-COMPARED_RUNS:]:
+            self.desk.fetch(record)
 
     def edit(self, study: Study, *, undoable: bool = True) -> None:
         if undoable:
@@ -335,6 +341,8 @@ class State(param.Parameterized):
         record = self.desk.submit(self.key, self.study, settings, tops_up)
         if record.finished:
             self.show(record)
+        elif not tops_up:
+            self._watched.add(record)
         self.param.trigger("progress")
 
     def _heard(self, record: Record | None) -> None:
@@ -350,8 +358,13 @@ class State(param.Parameterized):
                 self.show(None)
             elif record and record.run and record.key == self.key and record in self.records:
                 owner = record.tops_up or record
-                if owner.run is not self.run and (owner is self._awaited or not record.tops_up):
+                if owner is self._awaited or owner in self._watched:
+                    self._watched.discard(owner)
                     self.show(owner)
+                elif self.run and not record.tops_up:
+                    self.param.trigger("run")  # there is one more to compare it with
+            if record and record.job.active and not record.tops_up:
+                self._watched.add(record)
         self.param.trigger("progress")
 
     def _later(self, handle: Callable[[Job], None]) -> Callable[[Job], None]:

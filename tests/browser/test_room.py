@@ -57,6 +57,7 @@ def test_a_run_carries_on_across_a_reload_and_a_dropped_connection(visit, server
 def test_two_visitors_queue_apart_survive_a_killed_worker_and_can_share_a_link(visit, server):
     ann, bob = visit("study=two-normals&seed=12"), visit("study=two-normals&seed=13&tab=runs")
     ann.tab("Submodels")
+    ann.sees("Ready to meld")
     ann.fill("Title", "Ann's secret")
     ann.sees("Ann's secret (edited)")
     ann.click("Run")  # which also shows that the worker has started
