@@ -112,6 +112,8 @@ def _verified(graph: Factors, names: tuple[str, ...], link: np.ndarray) -> Sugge
     model = graph.model
     if len(link) > (model.graph.ancestors(model.mask([link])) & model.stochastic).sum():
         return None  # more functions than unknowns, so the link has no density
+    if model.mask(r.targets for r in model.relations if r.family == "ddirch")[link].any():
+        return None  # nor have shares that sum to 1
     smooth = model.mask(r.targets for r in model.relations if r.family and not r.is_count)
     if (~smooth[link]).sum() > LARGEST_AWKWARD:
         return None

@@ -38,7 +38,9 @@ class Separation:
             raise self.model.error(element, "is a function of the rest of the link. Remove it from the link.")
         for matrix in (r.targets for r in self.model.select(marked) if r.family == "dwish"):
             for element in matrix[np.triu(marked[matrix] & marked[matrix].swapaxes(1, 2), 1)]:
-                problem = "repeats another element of a symmetric matrix. Put only one triangle in the link."
+                problem = (
+                    "repeats another element of its symmetric matrix. Choose a link without this matrix."
+                )
                 raise self.model.error(element, problem)
         self._relevant = graph.ancestors(graph.evidence | marked)
         kept = self._relevant & (unknown | marked)

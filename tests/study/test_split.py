@@ -136,7 +136,7 @@ def test_a_stand_in_covers_all_that_a_function_can_be(function, law):
 
 def test_a_link_with_no_density_is_shared_out_flat_or_refused():
     splitter = splitter_of(SHARES, {"n": [1, 2, 3], "r": 4})
-    assert splitter.split(["w"]).study.rule == "poe"
+    assert splitter.split(["w"]).study.rule == "poe" and not splitter.suggestions
     with pytest.raises(MeldError, match="shares sum to 1"):
         splitter.split(["w"], prior="dictatorial")
     with pytest.raises(MeldError, match=r"P\[1,2\] repeats another element"):
