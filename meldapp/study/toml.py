@@ -168,7 +168,7 @@ def parse(content: bytes) -> Study:
         raise MeldError.at(
             FILE, None, f"it may be up to {limits.MODEL_BYTES // 2**20} MB. Move data to data files."
         )
-    text = decode(FILE, content)
+    text = _text_of(content)
     # tomllib takes minutes and gigabytes over one key with very many dots.
     if re.search(
         rf"(?:\.[ \t]*+(?:[\w-]++|\"[^\"\n]*+\"|'[^'\n]*+')[ \t]*+){{{limits.NESTING_DEPTH}}}", text
@@ -186,7 +186,24 @@ def parse(content: bytes) -> Study:
         mend = "Check the quotes and brackets, and write paths with /."
         if line and re.search("[=,[] *[“”„‘’«]", text.split("\n")[line - 1]):
             mend = 'Replace the curly quotes with straight ones, ".'
+        elif line and re.search(r"[^\S \t]", text.split("\n")[line - 1]):
+            mend = "The line has a no-break space, as text from a web page may. Retype its spaces."
         raise MeldError.at(FILE, line or None, f"this is not valid TOML: {problem}. {mend}") from None
+
+
+def _text_of(content: bytes) -> str:
+    """Unicode, or Windows' Western code page. Guesses at the others garble titles and labels too often."""
+    text = decode(FILE, content)
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError as error:
+        is_western = set(text) <= {"\n", *content.decode("cp1252", errors="ignore")}
+        is_mixed = not content.decode("utf-8", errors="ignore").isascii()
+        if b"\0" not in content and (is_mixed or not is_western):
+            line = content.count(b"\n", 0, error.start) + 1
+            problem = "a character here is in an unknown encoding. Retype it, and save the file as UTF-8."
+            raise MeldError.at(FILE, line, problem) from None
+    return text
 
 
 def from_document(document: Mapping[str, Any]) -> Study:
@@ -267,7 +284,8 @@ def dumps(study: Study) -> bytes:
         **({"joint": changed(study.joint, Entry(""), JOINT)} if study.joint else {}),
         "submodel": entries,
     }
-    return tomli_w.dumps(document).encode()
+    # Written as they are, these would be read back as line ends and byte-order marks.
+    return re.sub("[\u2028\u2029\ufeff]", lambda c: f"\\u{ord(c[0]):04x}", tomli_w.dumps(document)).encode()
 
 
 def _control(table: Mapping[str, Any]) -> Control:
@@ -294,5 +312,6 @@ def _checked(table: Mapping[str, Any], schema: dict[str, Check], place: str) -> 
         try:
             found[key] = schema[key](value)
         except _Wrong as wrong:
-            raise MeldError.at(FILE, None, f"{place}{key} must be {wrong}, not {str(value)[:60]}.") from None
+            given = f'the text "{value[:60]}"' if isinstance(value, str) else str(value)[:60]
+            raise MeldError.at(FILE, None, f"{place}{key} must be {wrong}, not {given}.") from None
     return found

@@ -2,7 +2,7 @@ import re
 from dataclasses import fields
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from meldapp import MeldError, limits
@@ -67,6 +67,7 @@ def studies(draw):
 
 
 @given(studies())
+@example(Study(title="a\u2028b", labels={"\ufeff": "\u2029"}))
 def test_any_study_comes_back_as_it_was_written(study):
     assert settings_of(toml.parse(toml.dumps(study))) == settings_of(study)
 
@@ -103,6 +104,12 @@ def test_windows_may_have_saved_it(encoding):
     assert toml.parse(content).title == "Étude à deux modèles"
 
 
+@pytest.mark.parametrize("title", ["溃郝靠巴溃郝靠巴".encode("gbk"), "Sômé-Noçgünî Gu".encode() + b"\xeb"])
+def test_an_unknown_encoding_is_refused_and_not_garbled(title):
+    with pytest.raises(MeldError, match=r"line 2: .* save the file as UTF-8"):
+        toml.parse(b'format = 1\ntitle = "' + title + b'"\n')
+
+
 TABLES = {
     "": toml.STUDY,
     "[pooling]": toml.POOLING,
@@ -129,6 +136,8 @@ def test_each_key_is_named_when_misspelt_or_of_the_wrong_type(table, key):
         ("format = 2\nnovelty = 1", "it has format 2, and this meldapp reads format 1. Upgrade"),
         ("format = 0", "Write format = 1"),
         ("format = false", "format must be a whole number"),
+        ("format =\xa01", "no-break space"),
+        ('format = "1"', 'a whole number, not the text "1"'),
         ('title = "a"\nlink = [theta]', "line 2: this is not valid TOML"),
         ("title = “Two trials”", "curly quotes"),
         ("zzz = 1", "The keys are format, title"),
