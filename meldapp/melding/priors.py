@@ -195,6 +195,8 @@ class PriorView:
 
     def _normalisable(self, pool: Pool) -> bool:
         """Whether mass fades in every tail. Only exact marginals are known that far out."""
+        if self.scales:  # every marginal is the reference, and the weights sum to 1
+            return True
         if self.links.mixes(pool) or set(np.array(self.kinds)[self.links.powers(pool) != 0]) != {"exact"}:
             return True
         far, further = (
