@@ -15,6 +15,7 @@ def set_options(select: pmui.Select, options: Mapping[str, object], default: obj
     value = select.value if select.value in options.values() else default
     if options != select.options or value != select.value:
         select.param.update(options=options, value=value, searchable=len(options) > 15)
+        select.param.trigger("value")  # the browser holds its label, which may have changed
 
 
 def labelled(names: Sequence[str], label: Callable[[str], str]) -> dict[str, object]:

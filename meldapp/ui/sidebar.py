@@ -93,7 +93,8 @@ class Sidebar(Form):
         submodels = {name: m for m, name in enumerate(study.names)}
         self._exercises.show(exercises(study))
         with self._from_state():
-            self._study.param.update(options=studies, value=state.key)
+            set_options(self._study, studies, state.key)
+            self._study.value = state.key
             set_options(self._dictator, submodels or {"None": 0}, 0)
         # A slider that is being dragged must not be replaced.
         if (
