@@ -68,13 +68,15 @@ def concatenate(parts: list[Array]) -> Array:
 
 
 def take(vector: Array, index: np.ndarray) -> Array:
-    """`vector[..., index]`, as a slice where possible: the gradient of a gather is a slow scatter."""
+    """`vector[..., index]`, as a slice where possible."""
     flat = index.ravel()
     step = int(flat[1] - flat[0]) if flat.size > 1 else 1
     if flat.size and step > 0 and np.all(np.diff(flat) == step):
         return vector[..., flat[0] : flat[-1] + 1 : step].reshape(*vector.shape[:-1], *index.shape)
     if is_traced(vector):
-        return vector.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        from meldapp.bugs.gathering import gathered
+
+        return gathered(vector, index)
     return np.take(vector, index, axis=-1)
 
 

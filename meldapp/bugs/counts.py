@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from meldapp.bugs.arrays import Array, where
+from meldapp.bugs.arrays import Array, take, where
 from meldapp.bugs.density import Density
 from meldapp.bugs.graph import Graph
 from meldapp.bugs.relations import Relation
@@ -52,6 +52,8 @@ class CountSampler:
         """New counts, after one reversible update of a random colour. JAX only."""
         import jax
 
+        from meldapp.bugs.gathering import summed
+
         start, size = self.density.size, len(self.colour)
         counts = vector[start : start + size]
         noise = jax.random.uniform(key, (4, size))
@@ -64,7 +66,7 @@ class CountSampler:
 
         before = _finite(self.density.by_factor(vector))
         after = _finite(self.density.by_factor(vector.at[start : start + size].set(proposed)))
-        change = jax.ops.segment_sum((after - before)[self.factor], self.count, size)
+        change = summed(take(after - before, self.factor), self.count, size)
         return where(jax.numpy.log(noise[2]) < change, proposed, counts)
 
 

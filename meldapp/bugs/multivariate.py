@@ -11,10 +11,12 @@ from meldapp.bugs.arrays import (
     cholesky,
     gammaln,
     inverse,
+    is_traced,
     log,
     log1p,
     log_determinant,
     ndtr,
+    take,
     where,
     xlogy,
 )
@@ -89,7 +91,13 @@ def _simulate_dirichlet(noise: np.ndarray, alpha: np.ndarray) -> np.ndarray:
 
 
 def _multinomial(x: Array, weights: Array, n: Array) -> Array:
-    value = gammaln(n + 1) + (xlogy(x, weights) - gammaln(x + 1)).sum(-1) - xlogy(n, weights.sum(-1))
+    seen, chances = x, weights
+    if is_traced(weights) and not is_traced(x) and x.shape == weights.shape:
+        # Most cells of a table of recaptures are empty, and need no logarithm.
+        cells = np.argsort(x == 0, axis=-1, kind="stable")[:, : max((x != 0).sum(-1).max(), 1)]
+        cells = cells + x.shape[1] * np.arange(len(x))[:, None]
+        seen, chances = x.ravel()[cells], take(weights.ravel(), cells)
+    value = gammaln(n + 1) + (xlogy(seen, chances) - gammaln(seen + 1)).sum(-1) - xlogy(n, weights.sum(-1))
     return where((weights >= 0).all(-1) & (x >= 0).all(-1) & (x.sum(-1) == n), value, -np.inf)
 
 

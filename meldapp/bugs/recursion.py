@@ -216,7 +216,8 @@ class Scan:
         def by_level(array: Array, rank: int, table: np.ndarray) -> int:
             xp = namespace(array)
             rows = table % array.shape[-1 - rank]
-            inputs.append(xp.moveaxis(xp.take(array, rows, axis=-1 - rank), -2 - rank, 0))
+            taken = take(xp.moveaxis(array, -1 - rank, -1), rows)
+            inputs.append(xp.moveaxis(taken, (-2, -1), (0, -1 - rank)))
             return len(inputs) - 1
 
         def prepare(term: Term, table: np.ndarray, real: int) -> Callable[[Array, list[Array]], Array]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from meldapp.melding.moments import picked
 from meldapp.melding.submodel import Target
 
 RANK = 48
@@ -31,7 +32,7 @@ class Centring(NamedTuple):
         """The mean and sd of z in each direction. The scales must not depend on the steps."""
         if not len(self.lead):
             return self.pin, self.pin + 1
-        scale = target.step_scales(vector)[..., self.lead]
+        scale = picked(target.step_scales(vector), self.lead)
         variance = 1 / (1 + scale**2 * self.information)
         return scale * self.information * self.pin * variance, variance**0.5
 

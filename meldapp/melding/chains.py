@@ -19,6 +19,7 @@ from meldapp.melding.tuning import Metric, learn_drift, learn_metric
 
 # Each window ends with a new metric. The first few learn only its diagonal.
 WINDOWS, DIAGONAL_WINDOWS, REFORM_AFTER, LAST_WINDOW = (10, 10, 15, 25, 40, 50, 100, 200), 3, (5, 6), 100
+REFORMED_WINDOW = 40  # it runs on a diagonal metric, at many gradients for each draw
 ACCEPTANCES = (0.88, 0.95, 0.98)  # tried in turn while warm-up ends with divergences
 NO_LINK = np.zeros(0)
 KEPT_PROGRAMS = 16
@@ -121,14 +122,14 @@ class Chains:
                 if self.target.counts != counts:  # nothing that was learnt applies to whole numbers
                     self._warm_up()
                     return
-                trace = self._advance(window, ("reformed", number), adapting=True)
+                trace = self._advance(min(window, REFORMED_WINDOW), ("reformed", number), adapting=True)
             if self.blocks:
                 self._learn(trace, settled=number >= DIAGONAL_WINDOWS)
         for acceptance in ACCEPTANCES:
             self.tuning = self.tuning._replace(acceptance=np.array(acceptance))
             self._advance(LAST_WINDOW, ("step size", acceptance), adapting=True)
             self.step_sizes = np.minimum(self.step_sizes, np.median(self.step_sizes, axis=0))
-            if not self._advance(LAST_WINDOW // 2, ("trial", acceptance)).divergent.any():
+            if not self._advance(LAST_WINDOW, ("trial", acceptance)).divergent.any():
                 break
 
     def _reform(self, trace: Trace, *, may_recompile: bool) -> bool:

@@ -1,7 +1,17 @@
 """Small summaries of draws and weights."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special, stats
+
+
+def picked(array: Any, columns: Any) -> Any:
+    """`array[..., columns]`. In JAX, its gradient holds no scatter, which would break a compiled loop apart."""
+    if isinstance(array, np.ndarray):
+        return array[..., columns]
+    xp = array.__array_namespace__()
+    return xp.where(columns[:, None] == np.arange(array.shape[-1]), array[..., None, :], 0).sum(-1)
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:

@@ -17,10 +17,7 @@ from meldapp.melding.moves import CHUNK, Array, Candidates, Position, Trace, Tun
 from meldapp.melding.submodel import Target
 from meldapp.melding.support import Support
 from meldapp.melding.tilt import Tilt
-
-jax.config.update("jax_enable_x64", True)
-# Chains run on threads of their own, which a shared dispatch queue would serialise.
-jax.config.update("jax_cpu_enable_async_dispatch", False)
+from meldapp.melding.xla import compiled
 
 SHORTEST = np.log(5)
 DOUBLINGS = 8  # with a learnt metric, longer paths only slow the warm-up down
@@ -100,7 +97,7 @@ def compile_chunk(target: Target, blocks: Sequence[slice], tilted: Support | Non
                 position = jump(keys[0], position, tuning, jax.tree.map(lambda a: a[k], candidates))
             vector = recount(keys[1], position.vector, tuning) if target.counts else position.vector
             # An occasional short step frees a chain from a corner where the tuned one always fails.
-            jitter = -SHORTEST * jax.random.uniform(keys[2]) ** 3
+            jitter = -SHORTEST * jax.random.uniform(keys[2]) ** 8
             step_sizes = jnp.exp(jnp.where(tuning.adapting, averaging.log_x, averaging.log_x_avg + jitter))
             free, gradient, divergent, steps = jnp.zeros(size), jnp.zeros(size), False, target.count_sweeps
             shortfall = jnp.zeros(len(blocks))
@@ -121,7 +118,7 @@ def compile_chunk(target: Target, blocks: Sequence[slice], tilted: Support | Non
         trace = jax.tree.map(lambda a: jnp.zeros((CHUNK, *a.shape), a.dtype), blank)
         return jax.lax.fori_loop(0, count, iterate, (position, averaging, trace))
 
-    return jax.jit(chunk)
+    return compiled(chunk)
 
 
 def start_averaging(step_sizes: np.ndarray) -> Any:

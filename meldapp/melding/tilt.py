@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from meldapp.melding.context import digest
-from meldapp.melding.moments import weighted_moments
+from meldapp.melding.moments import picked, weighted_moments
 from meldapp.melding.support import Support
 
 REACH = 6  # in sd of the goal
@@ -40,7 +40,7 @@ class Bowl(NamedTuple):
         return cls(np.array(columns), centre, whitening, reach, coefficients)
 
     def at(self, u: Array) -> Array:
-        z = (u[..., self.columns] - self.centre) @ self.whitening
+        z = (picked(u, self.columns) - self.centre) @ self.whitening
         return _features(z.clip(*self.reach)) @ self.coefficients
 
 
@@ -61,7 +61,7 @@ class Curves(NamedTuple):
 
     def at(self, u: Array) -> Array:
         xp, (count, nodes) = u.__array_namespace__(), self.values.shape
-        place = (u[..., self.columns] - self.start) / self.step
+        place = (picked(u, self.columns) - self.start) / self.step
         cell = xp.floor(place).clip(0, nodes - 2).astype(int)
         left, right = (self.values[np.arange(count), cell + side] for side in (0, 1))
         return (left + (place - cell) * (right - left)).sum(-1)

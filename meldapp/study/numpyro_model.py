@@ -20,11 +20,10 @@ from numpyro.distributions.transforms import biject_to
 
 from meldapp.errors import MeldError
 from meldapp.formats import element_name
+from meldapp.melding import xla  # noqa: F401
 from meldapp.study.numpyro_code import blamed_on, users_line
 
 # Both must be set before the user's file makes its first array.
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 Array = Any
 Messages = Mapping[str, dict[str, Any]]  # NumPyro's trace

@@ -1,0 +1,28 @@
+"""How JAX is set up for small models that run for very many steps."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+
+# Each call to a library would break apart a loop that `meldapp.melding` has asked XLA to keep whole.
+NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+jax.config.update("jax_enable_x64", True)
+# Chains run on threads of their own, which a shared dispatch queue would serialise.
+jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(function, compiler_options=_options())
+
+
+@cache
+def _options() -> dict[str, Any]:
+    """Another release of JAX may not know the option."""
+    try:
+        jax.jit(lambda: 0, compiler_options=NO_LIBRARY_CALLS)()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return NO_LIBRARY_CALLS
