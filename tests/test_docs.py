@@ -5,6 +5,7 @@ A block whose first line is a comment with a file's name is written to that file
 
 import inspect
 import json
+import os
 import re
 import shlex
 import shutil
@@ -45,11 +46,13 @@ def options_of(command):
     return [{*option.opts, *option.secondary_opts} for option in options]
 
 
-def run_command(words):
+def run_command(words, top):
     while re.match(r"\w+=", words[0]) and len(words) > 1:
         words = words[1:]
     program, *arguments = Path(words[0]).name or words[0], *words[1:]
-    if program != "meldapp":
+    if program == "cd" and arguments[0].startswith("examples/"):
+        os.chdir(top / arguments[0])
+    elif program != "meldapp":
         assert program in OTHER_PROGRAMS, f"nothing checks {words}"
         for word in words:
             if word.startswith(("tests/", "meldapp/", "examples/", ".ci/")):
@@ -78,7 +81,7 @@ def test_commands_and_snippets_work(page, tmp_path, monkeypatch):
         elif language in ("sh", "bash"):
             for line in re.split(r"\n|&&", text.replace("\\\n", " ")):
                 if words := shlex.split(re.split(r" [>|] | &$", line)[0], comments=True):
-                    run_command(words)
+                    run_command(words, tmp_path)
         elif language in ("toml", "json"):
             (tomllib if language == "toml" else json).loads(text)
         else:

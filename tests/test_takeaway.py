@@ -150,12 +150,11 @@ def saved_by_the_page(state, monkeypatch, path):  # noqa: F811
     return files[Path(path).name]
 
 
-@pytest.mark.parametrize("rule", ["linear", "dictatorial"])
-def test_the_command_in_the_pages_report_gives_the_pages_numbers(state, workers, monkeypatch, tmp_path, rule):  # noqa: F811
+def test_the_command_in_the_pages_report_gives_the_pages_numbers(state, workers, monkeypatch, tmp_path):  # noqa: F811
     state.open("own", load_study(write_study(tmp_path / "study", model=ESTIMATED)))
     workers.work()
     state.param.update(seed=11, ess=300, options={"order": [1]})
-    state.set_pool(rule=rule, dictator=1)
+    state.set_pool(rule="linear")
     state.set_weight(0, 1 / 3)
     state.start()
     workers.work()

@@ -1,6 +1,7 @@
 """How submodels hang together: the drawing of a chain or a tree, and the maps between matched scales."""
 
 from collections.abc import Callable, Sequence
+from statistics import fmean
 
 import networkx as nx
 import numpy as np
@@ -29,14 +30,16 @@ def structure_svg(view: PriorView, label: Callable[[str], str]) -> Markup:
         node: text if len(text) <= LONGEST else text[: LONGEST - 1] + "…" for node, text in words.items()
     }
     widths = {node: LETTER * len(text) + 26 for node, text in short.items()}
-    x, y, left, leaves = {}, {}, 4.0, 0
+    x: dict[object, float] = {}
+    y: dict[object, float] = {}
+    left, leaves = 4.0, 0
     for layer in nx.bfs_layers(graph, root):
         widest = max(widths[node] for node in layer)
         x |= dict.fromkeys(layer, left + widest / 2)
         left += widest + GAP
     for node in nx.dfs_postorder_nodes(tree, root):
         leaves += not tree[node]
-        y[node] = np.mean([y[child] for child in tree[node]]) if tree[node] else ROW * (leaves - 0.5)
+        y[node] = fmean(y[child] for child in tree[node]) if tree[node] else ROW * (leaves - 0.5)
 
     shapes = []
     for a, b in (sorted(edge, key=x.__getitem__) for edge in graph.edges):
@@ -56,7 +59,7 @@ def structure_svg(view: PriorView, label: Callable[[str], str]) -> Markup:
 
 def mapping_chart(view: PriorView, submodel: int, component: int, labels: Sequence[str]) -> Chart:
     """From the reference scale to one submodel's own. `labels` name the two axes."""
-    points = np.linspace(*view.lattice.windows.T, 200)
+    points = np.linspace(view.lattice.windows[:, 0], view.lattice.windows[:, 1], 200)
     x, y = points[:, component], view.scales[submodel].to_own(points)[:, component]
     ranges = [(float(v[np.isfinite(v)].min()), float(v[np.isfinite(v)].max())) for v in (x, y)]
     return Chart(
