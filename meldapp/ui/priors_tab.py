@@ -69,7 +69,9 @@ class PriorsTab(Tab):
             if view.scales:  # under each map goes the posterior on that scale
                 k, self._views, charts, shown = self._views[0][0], self._views[:1], charts[:1], shown[:1]
                 for m, scale in enumerate(view.scales[:LISTED_SCALES]):
-                    charts.append(mapping_chart(view, m, k, [labels[k], state.label(scale.names[k])]))
+                    charts.append(
+                        mapping_chart(view, m, k, ["On the reference scale", state.label(scale.names[k])])
+                    )
                     shown.append([scale.names[k]])
             self._priors.show(
                 self._steadied(charts), HEIGHT if state.run and not state.stale else HEIGHT_ALONE

@@ -37,7 +37,8 @@ class SensitivityTab(Tab):
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._parameter = pmui.Select(label="Parameter", **_field(22))
+        self._parameter = pmui.Select(label="Parameter", **_field(17))
+        self._parameter.styles = {"flex": "1 1 17rem", "max-width": "30rem"}
         self._submodel = pmui.Select(label="Vary the weight of", **_field(12))
         self._side = pmui.Select(
             label="Chance it is", options={"above": ">", "below": "<"}, value=">", **_field(8)

@@ -107,9 +107,10 @@ class Sidebar(Form):
         self._show_status()
 
     def _weight_slider(self, m: int, name: str) -> pmui.FloatSlider:
-        style = {"color": colour(m)}
+        """It starts at its value, since the browser misses changes to a widget that it is still building."""
+        weight, style = self.state.weights[m], {"bar_color": colour(m), "sx": {"color": colour(m)}}
         slider = pmui.FloatSlider(
-            label=f"Weight of {name}", start=0, end=1, step=0.01, bar_color=colour(m), sx=style, **SLIDER
+            label=f"Weight of {name}", value=weight, start=0, end=max(1, weight), step=0.01, **style, **SLIDER
         )
         self._bind(slider, partial(self.state.set_weight, m))
         return slider
