@@ -66,7 +66,7 @@ ELEMENTWISE: dict[str, tuple[int, Function]] = {
     "probit": (1, arrays.ndtri),
     "cloglog": (1, lambda p: log(-arrays.log1p(-p))),
     "icloglog": (1, lambda x: -arrays.expm1(-exp(x))),
-    "loggam": (1, arrays.gammaln),
+    "loggam": (1, arrays.special("gammaln")),
     "logfact": (1, lambda x: arrays.gammaln(x + 1)),
     **{name: (1, either(name)) for name in _AS_IN_NUMPY.split()},
     **{name: (1, either(numpy_name)) for name, numpy_name in _RENAMED.items()},

@@ -35,7 +35,7 @@ def shortfalls(posterior: Posterior, ess: int) -> tuple[np.ndarray, np.ndarray]:
     link = posterior.sample.link
     names = posterior.scalars or posterior.names
     precision = posterior.precision(names)
-    goals = np.array([ess if name in link or not link else min(ess, max(ess / 4, 500)) for name in names])
+    goals = np.array([ess if name in link or not link else max(ess / 4, min(ess / 2, 500)) for name in names])
     return np.nan_to_num(goals / precision["ess"]), np.nan_to_num(precision["stage_shares"])
 
 

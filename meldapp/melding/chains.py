@@ -20,7 +20,9 @@ from meldapp.melding.tuning import Metric, learn_drift, learn_metric
 # Each window ends with a new metric. The first few learn only its diagonal.
 WINDOWS, DIAGONAL_WINDOWS, REFORM_AFTER, LAST_WINDOW = (10, 10, 15, 25, 40, 50, 100, 200), 3, (5, 6), 100
 REFORMED_WINDOW = 40  # it runs on a diagonal metric, at many gradients for each draw
-ACCEPTANCES = (0.88, 0.95, 0.98)  # tried in turn while warm-up ends with divergences
+ACCEPTANCE = 0.88
+# While more than this share of a trial diverges, the step shrinks and the trial starts again.
+TOLERATED, SHRINKAGE, TRIALS = 0.003, 0.7, 4
 NO_LINK = np.zeros(0)
 KEPT_PROGRAMS = 16
 
@@ -56,12 +58,12 @@ class Chains:
         """The first `count` draws of each chain, a multiple of CHUNK. The cache only saves their time."""
         if not (stored := self.context.store.get(self._store_key)):
             self._warm_up()
-            stored = self._state(self._advance(0, "draws"))
+            stored = self.context.store[self._store_key] = self._state(self._trial(5 * CHUNK))
         self._restore(stored)
         trace = Trace(*(stored[field] for field in Trace._fields))
         if (done := trace.row.shape[1]) < count:
             more = self._advance(count - done, "draws", first=done)
-            trace = Trace(*(np.concatenate(pair, axis=1) for pair in zip(trace, more, strict=True)))
+            trace = _joined([trace, more])
             self.context.store[self._store_key] = self._state(trace)
         return Trace(*(array[:, :count] for array in trace))
 
@@ -78,6 +80,7 @@ class Chains:
             self._advance(CHUNK, "settling")
         else:
             self._warm_up()
+            self._trial(2 * CHUNK)
         return self._advance(count, "draws")
 
     def table(self, trace: Trace, method: str, names: tuple[str, ...]) -> Table:
@@ -125,12 +128,26 @@ class Chains:
                 trace = self._advance(min(window, REFORMED_WINDOW), ("reformed", number), adapting=True)
             if self.blocks:
                 self._learn(trace, settled=number >= DIAGONAL_WINDOWS)
-        for acceptance in ACCEPTANCES:
-            self.tuning = self.tuning._replace(acceptance=np.array(acceptance))
-            self._advance(LAST_WINDOW, ("step size", acceptance), adapting=True)
-            self.step_sizes = np.minimum(self.step_sizes, np.median(self.step_sizes, axis=0))
-            if not self._advance(LAST_WINDOW, ("trial", acceptance)).divergent.any():
+        self.tuning = self.tuning._replace(acceptance=np.array(ACCEPTANCE))
+        self._advance(LAST_WINDOW, "step size", adapting=True)
+        self.step_sizes = np.minimum(self.step_sizes, np.median(self.step_sizes, axis=0))
+
+    def _trial(self, count: int) -> Trace:
+        """The first draws, at a step size that seldom diverges."""
+        for attempt in range(TRIALS):
+            traces = []
+            for first in range(0, count, CHUNK):
+                self.context.report(f"{self.label}: sampling", first / count)
+                traces.append(self._advance(CHUNK, ("trial", attempt), first=first))
+                if (
+                    attempt < TRIALS - 1
+                    and sum(t.divergent.sum() for t in traces) > TOLERATED * CHAINS * count
+                ):
+                    self.step_sizes = SHRINKAGE * self.step_sizes
+                    break
+            else:
                 break
+        return _joined(traces)
 
     def _reform(self, trace: Trace, *, may_recompile: bool) -> bool:
         """Changes to better coordinates, if the draws suggest any."""
@@ -155,12 +172,12 @@ class Chains:
 
     def _learn(self, trace: Trace, *, settled: bool) -> None:
         skip = 0 if settled else trace.row.shape[1] // 3
-        draws = trace.free[:, skip:]
+        draws, gradients = trace.free[:, skip:], trace.gradient[:, skip:]
         if self.proposal and settled:
             links = self.proposal.draws.unbounded[trace.row]
-            drift = learn_drift(trace.vector[..., : self.target.size], links)
-            self.tuning, draws = self.tuning._replace(drift=drift), draws - links @ learn_drift(draws, links)
-        gradients = trace.gradient[:, skip:]
+            drift = learn_drift(trace.vector[..., : self.target.size], links, gradients)
+            self.tuning = self.tuning._replace(drift=drift)
+            draws = draws - links @ learn_drift(draws, links, gradients)
         metrics = [learn_metric(draws[..., b], gradients[..., b], low_rank=settled) for b in self.blocks]
         self.tuning = self.tuning._replace(metric=Metric.joined(metrics))
 
@@ -206,7 +223,7 @@ class Chains:
         self.positions = positions
         if adapting:
             self.step_sizes = np.exp([state.log_x_avg for state in averaging])
-        return Trace(*(np.concatenate(arrays, axis=1) for arrays in zip(*blocks, strict=True)))
+        return _joined(blocks)
 
     def _state(self, trace: Trace) -> dict[str, np.ndarray]:
         last = np.array([position.vector for position in self.positions])
@@ -222,3 +239,7 @@ class Chains:
             stored["step_sizes"],
         )
         self.positions = [Position(vector, np.array(0), NO_LINK, np.array(0.0)) for vector in stored["last"]]
+
+
+def _joined(traces: Sequence[Sequence[np.ndarray]]) -> Trace:
+    return Trace(*(np.concatenate(arrays, axis=1) for arrays in zip(*traces, strict=True)))

@@ -19,7 +19,7 @@ def p_values(sketch: Sketch, context: Context) -> tuple[float, ...]:
     parts, found = sketch.parts, []
     support = sketch.links.support([part.marginal.support for part in parts])
     for m, part in enumerate(parts):
-        rest = _rest(sketch, m, context) if part.exact or part.alone.is_sound else None
+        rest = _rest(sketch, m, context) if part.is_comparable else None
         sides = (support[part.view].unbounded(x) for x in (part.alone.link_draws, rest))
         found.append(np.nan if rest is None else p_value(*sides))
     return tuple(found)
@@ -29,7 +29,7 @@ def _rest(sketch: Sketch, m: int, context: Context) -> np.ndarray | None:
     """Draws of m's components. Several submodels are joined by the sketch, under an even log pool."""
     others = [part for n, part in enumerate(sketch.parts) if n != m]
     if len(others) == 1:
-        return others[0].alone.link_draws if others[0].exact or others[0].alone.is_sound else None
+        return others[0].alone.link_draws if others[0].is_comparable else None
     if not all(part.is_sketched and part.marginal.kind != "unknown" for part in others):
         return None
     links, at = Links(tuple(part.view for part in others), log_only=True), sketch.evaluated

@@ -12,6 +12,7 @@ import numpy as np
 
 from meldapp.errors import MeldError
 from meldapp.melding.links import Columns
+from meldapp.melding.moments import picked
 from meldapp.melding.submodel import Target
 from meldapp.melding.support import Support
 
@@ -148,12 +149,12 @@ class Joined:
         xp, pieces, link = vector.__array_namespace__(), [], vector[..., :0]
         made: list[int] = []
         for member, (coordinates, counts) in zip(self.members, self._spans, strict=True):
-            given = link[..., np.array([made.index(k) for k in member.given], dtype=int)]
+            given = picked(link, np.array([made.index(k) for k in member.given], dtype=int))
             pieces.append(xp.concatenate([vector[..., coordinates], vector[..., counts], given], axis=-1))
             if member.given != member.view:
                 link = xp.concatenate([link, member.target.link_of(pieces[-1])], axis=-1)
                 made += member.view
-        return pieces, link[..., np.array([made.index(k) for k in sorted(set(made))])]
+        return pieces, picked(link, np.array([made.index(k) for k in sorted(set(made))]))
 
     def _merged(self, pieces: list[np.ndarray]) -> np.ndarray:
         coordinates = [piece[..., : t.size] for t, piece in self._with(pieces)]

@@ -10,7 +10,7 @@ from scipy import ndimage, special
 from meldapp.melding import cloud
 from meldapp.melding.context import stream
 from meldapp.melding.links import Links
-from meldapp.melding.marginals import Marginal
+from meldapp.melding.marginals import Marginal, by_row
 from meldapp.melding.support import Support
 
 NODES = {1: (361, 81), 2: (81, 25)}  # even ones in the window, and quantiles of each marginal
@@ -45,7 +45,7 @@ class Lattice:
             )
 
         def log_targets(points: np.ndarray) -> np.ndarray:
-            logs = log_marginals(links, marginals, points)
+            logs = by_row(links, marginals, points)[:, 0]
             return np.array([links.log_pooled(pool, logs) for pool in links.slider_range()])
 
         rng, known = stream("lattice"), all(marginal.kind != "unknown" for marginal in marginals)
@@ -77,11 +77,6 @@ class Lattice:
             (nodes >= low) & (nodes <= high)
             for nodes, (low, high) in zip(self.nodes, self.windows, strict=True)
         ]
-
-
-def log_marginals(links: Links, marginals: Sequence[Marginal], points: np.ndarray) -> np.ndarray:
-    pairs = zip(links.rows, marginals, strict=True)
-    return np.array([marginal.log_density(points[:, columns]) for (_, columns), marginal in pairs])
 
 
 def smoothed_histogram(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ from meldapp.melding import estimators, forward
 from meldapp.melding.context import Context, digest, stream
 from meldapp.melding.convergence import redundancy
 from meldapp.melding.estimators import Estimate
+from meldapp.melding.links import Links
 from meldapp.melding.moments import normal_scores
 from meldapp.melding.submodel import Drawn, Estimated, Improper, PriorPart, Simulated, Submodel
 from meldapp.melding.support import Support, support_of_draws
@@ -87,6 +89,26 @@ class Marginal:
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         return self.estimates(points)[0]
+
+
+def by_row(links: Links, marginals: Sequence[Marginal], points: np.ndarray) -> np.ndarray:
+    """The estimates of each of `links.rows`, at points of the whole link."""
+    pairs = zip(links.rows, marginals, strict=True)
+    found = np.array([marginal.estimates(points[:, columns]) for (_, columns), marginal in pairs])
+    for (m, columns), row in links.rows.items():
+        if row != m and marginals[row].kind == "estimated" and marginals[m].kind in ("exact", "estimated"):
+            # A dictatorial pool divides one by the other, and an extrapolated tail must not inflate that.
+            most = _largest_ratio(marginals[m], marginals[row], tuple(map(links.views[m].index, columns)))
+            found[row] = np.maximum(found[row], found[m] - most)
+    return found
+
+
+@lru_cache(64)
+def _largest_ratio(whole: Marginal, partial: Marginal, columns: tuple[int, ...]) -> float:
+    draws = whole.draws[:2_000]
+    with np.errstate(invalid="ignore"):
+        ratios = whole.log_density(draws) - partial.log_density(draws[:, columns])
+    return float(ratios[np.isfinite(ratios)].max(initial=0)) + 2
 
 
 def _restricted(part: PriorPart, columns: Sequence[int]) -> PriorPart:

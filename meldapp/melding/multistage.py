@@ -25,7 +25,7 @@ from meldapp.melding.context import Context, digest
 from meldapp.melding.estimators import errors_of, standard_error
 from meldapp.melding.first_stage import FirstStage
 from meldapp.melding.moments import normalised
-from meldapp.melding.moves import CHAINS, Candidates
+from meldapp.melding.moves import CHAINS
 from meldapp.melding.neighbours import nearest_rows
 from meldapp.melding.pooling import Pool
 from meldapp.melding.proposals import Proposal
@@ -37,6 +37,7 @@ from meldapp.melding.submodel import Table, can_condition
 from meldapp.melding.verdict import lacks_cover
 
 LOOK_AHEAD = 0.8  # the power on a sketched likelihood, which keeps a guided stage wider than its goal
+PILOT = 400  # iterations
 MATCHABLE = 3  # components of the link; with more, near neighbours are not near
 
 
@@ -73,7 +74,7 @@ class MultiStage:
         for part in (self.parts[m] for m in self.weighted if not self.parts[m].has_density):
             raise MeldError(
                 f"{part.submodel.name} cannot be conditioned on the link, and its density for the link "
-                "cannot be estimated. Put it first, or choose a shorter link."
+                "cannot be estimated. Put it first, or choose a shorter link, with no component that the others fix."
             )
 
     def run(self, ess: int) -> MeldedDraws:
@@ -157,12 +158,7 @@ class MultiStage:
         possible, links = np.isfinite(log_ratio + guess), links[:, view]
         if not possible.any():
             raise MeldError(NO_COMMON_GROUND)
-        # The sketch picks most candidates. The uniform part bounds the harm that a poor sketch can do.
-        probability = 0.9 * normalised(log_ratio + guess) + 0.1 * possible / possible.sum()
-        with np.errstate(all="ignore"):
-            log_ratio = np.where(possible, log_ratio - np.log(probability), -np.inf)
         unbounded = np.where(possible[:, None], self.parts[m].marginal.support.unbounded(links), 0)
-        proposal = Proposal(Candidates(links, np.arange(len(links)), unbounded, log_ratio), probability)
         if m not in self.chains:
             target = submodel.target(range(len(view)))
             assert target
@@ -172,6 +168,10 @@ class MultiStage:
             f"Stage {self.order.index(m) + 1}, {submodel.name}",
             self.context.within(m),
         )
+        proposal = Proposal.guided(links, unbounded, log_ratio, guess)
+        if not self.parts[m].is_sketched:  # a pilot then shows where the submodel takes the link
+            pilot = chains.following(proposal, PILOT).row.ravel()
+            proposal = Proposal.guided(links, unbounded, log_ratio, guess + proposal.preference(pilot))
         trace = chains.following(proposal, counts[self.order.index(m)] // CHAINS)
         return chains.table(trace, "index Metropolis and NUTS", submodel.parameters), trace.row.ravel()
 

@@ -90,8 +90,8 @@ def approximate(
     for variant in VARIANTS:
         posterior, problem = None, ""
         try:
-            if not part.exact and not part.alone.is_sound:
-                raise MeldError(f"{part.submodel.name} alone has no sound fit to carry over. Put it later.")
+            if not part.is_comparable:
+                raise MeldError(f"{part.submodel.name} alone has no sound fit that a normal could stand for.")
             mean, covariance = weighted_moments(
                 part.alone.posterior.sample.atoms, part.alone.posterior.weights
             )
@@ -132,7 +132,7 @@ class _Fitter:
         parts[self.index] = Part(normal, view, {view: Marginal(normal, Estimator(), context)}, alone)
         links, sampler = (
             Links(tuple(part.view for part in parts), log_only=True),
-            samplers.Sampler("multistage"),
+            samplers.Sampler(),
         )
         sketch = Sketch(parts, links, [self._pool], context)
         first = samplers.plan(sketch, self._pool, sampler, self.ess, context)

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
-from meldapp.errors import MeldError
 from meldapp.melding import estimators
 from meldapp.melding.alone import Alone
 from meldapp.melding.convergence import redundancy
@@ -35,11 +34,13 @@ class Part:
         """Whether its likelihood for the link is known."""
         return bool(self.submodel.log_joint) or not self.submodel.has_data
 
-    @property
+    @cached_property
     def has_density(self) -> bool:
         """Whether its say on the link can be written as a function of the link."""
         if self.submodel.has_data and not self.submodel.log_joint:
-            return len(self.view) <= LONGEST
+            return len(self.view) <= LONGEST and not without_density(
+                self.alone.link_draws, self.marginal.support
+            )
         return self.submodel.has_data or self.marginal.kind != "unknown"
 
     @cached_property
@@ -48,6 +49,11 @@ class Part:
         if self.exact or not self.has_density:
             return self.has_density
         return self.alone.is_sound or not can_condition(self.submodel)
+
+    @property
+    def is_comparable(self) -> bool:
+        """Whether its own fit can be set against others."""
+        return self.exact or (self.has_density and self.alone.is_sound)
 
     @property
     def seed_draws(self) -> np.ndarray:
@@ -93,10 +99,6 @@ class Part:
         if self.submodel.log_joint:
             return estimators.exactly(self.submodel.log_joint)
         table, support = self.alone.posterior.sample.stages[0].table, self.marginal.support
-        if flaw := without_density(table.link, support):
-            raise MeldError(
-                f"{self.submodel.name}: the posterior of the link is {flaw}. Choose another link."
-            )
         worth = redundancy(table.link.reshape(max(table.chains, 1), -1, table.link.shape[1]))
         rng = self.alone.context.rng(self.submodel.fingerprint, "own density")
         return estimators.smoothed(table.link, np.ones(len(table.link)), support, rng, worth)

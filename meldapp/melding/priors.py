@@ -7,9 +7,9 @@ from itertools import combinations
 import numpy as np
 
 from meldapp.errors import MeldError
-from meldapp.melding.lattice import Lattice, log_marginals, smoothed_histogram
+from meldapp.melding.lattice import Lattice, smoothed_histogram
 from meldapp.melding.links import Links
-from meldapp.melding.marginals import Kind, Marginal
+from meldapp.melding.marginals import Kind, Marginal, by_row
 from meldapp.melding.overlap import Overlaps
 from meldapp.melding.pooling import Pool
 from meldapp.melding.scales import Scale
@@ -55,7 +55,7 @@ class PriorView:
         for support, view, marginal in zip(supports, links.views, own, strict=True):
             support.fill(view, marginal.support)
         tails, volume = _tails(supports, lattice)
-        logs = log_marginals(links, marginals, lattice.points)
+        logs = by_row(links, marginals, lattice.points)[:, 0].copy()
         return cls(
             tuple(submodel.name for submodel in submodels),
             tuple(link),
@@ -66,7 +66,7 @@ class PriorView:
             np.array([not is_opinion(submodel) for submodel in submodels]),
             lattice,
             logs,
-            np.array([log_marginals(links, marginals, points) for points in tails]),
+            np.array([by_row(links, marginals, points)[:, 0] for points in tails]),
             volume,
             () if links.is_common else tuple(marginal.draws[:SHOWN_DRAWS] for marginal in own),
             Overlaps.of(links, marginals, lattice, logs),
@@ -86,7 +86,7 @@ class PriorView:
 
     @property
     def identical(self) -> bool:
-        return self.overlaps.identical
+        return self.overlaps.identical or bool(self.scales)
 
     @property
     def within(self) -> np.ndarray:

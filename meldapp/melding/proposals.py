@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
+from meldapp.melding.moments import normalised, weighted_moments
 from meldapp.melding.moves import CHAINS, CHUNK, Candidates
 
 JUMPS = 4  # candidates for the link in each iteration
@@ -16,6 +18,28 @@ class Proposal:
     draws: Candidates
     probability: np.ndarray
     forced = False
+
+    @staticmethod
+    def guided(
+        links: np.ndarray, unbounded: np.ndarray, log_ratio: np.ndarray, guess: np.ndarray
+    ) -> "Proposal":
+        """`guess` is at the next submodel's density. A uniform part bounds the harm that a poor one can do."""
+        possible = np.isfinite(log_ratio + guess)
+        probability = 0.9 * normalised(log_ratio + guess) + 0.1 * possible / possible.sum()
+        with np.errstate(all="ignore"):
+            log_ratio = np.where(possible, log_ratio - np.log(probability), -np.inf)
+        return Proposal(Candidates(links, np.arange(len(links)), unbounded, log_ratio), probability)
+
+    def preference(self, visited: np.ndarray) -> np.ndarray:
+        """The log ratio of where chains went to what they were offered, as a ratio of normal densities."""
+        u = self.draws.unbounded
+        offered = weighted_moments(u, self.probability)
+        mean, covariance = weighted_moments(u[visited], np.full(len(visited), 1 / len(visited)))
+        before, after = (
+            stats.multivariate_normal(*moments, allow_singular=True).logpdf(u)
+            for moments in (offered, (mean, covariance + offered[1] / 4))
+        )
+        return np.nan_to_num(after - before, nan=0, posinf=0, neginf=0)
 
     def one(self, rng: np.random.Generator) -> Candidates:
         return self._at(rng.choice(len(self.probability), p=self.probability))

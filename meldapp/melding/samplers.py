@@ -50,8 +50,12 @@ class Sampler:
 
 def plan(sketch: Sketch, pool: Pool, sampler: Sampler, ess: int, context: Context) -> FirstStage:
     """Stage one. For the single-stage samplers, little else is left to do."""
-    if sketch.is_usable is False and not sketch.weights(pool).any() and len(sketch.points) > PILOT:
+    if not sketch.is_usable and not sketch.weights(pool).any() and len(sketch.points) > PILOT:
         raise MeldError("No value of the link suits every submodel. Check that they use the same units.")
+    if sampler == Sampler() and (name := _uninformed(sketch)) and not obstacle(sketch, "joint"):
+        return first_stage.single_stage(sketch, pool, ess, context, gibbs=False).because(
+            f"Joint NUTS, as {name} alone mixes too slowly to show where it would take the link."
+        )
     if sampler.method in ("auto", "multistage"):
         return _staged(sketch, pool, sampler, ess, context)
     if problem := obstacle(sketch, sampler.method):
@@ -73,6 +77,14 @@ def obstacle(sketch: Sketch, method: str) -> str:
         first_stage.joining(sketch, gibbs=method == "gibbs")
     except MeldError as error:
         return str(error)
+    return ""
+
+
+def _uninformed(sketch: Sketch) -> str:
+    """A submodel whose own fit failed, though NUTS can move all of it. Stages would then have no guide."""
+    for part in (part for part in sketch.parts if part.has_density and not part.is_sketched):
+        if (target := part.submodel.target()) and not target.counts:
+            return part.submodel.name
     return ""
 
 
@@ -134,11 +146,9 @@ def _without_cover(
         return first_stage.widened(sketch, centres[0], pool).because(
             f"Two stages: the other submodels are fitted apart, and then joined under {name}."
         )
-    lacking = [part.submodel.name for part in parts if not part.is_sketched]
     if sampler.method == "auto" and not sketch.is_whole and not obstacle(sketch, "joint"):
-        cause = f"{lacking[0]} alone gives no picture of the link" if lacking else "the link is hard to guess"
         return first_stage.single_stage(sketch, pool, ess, context, gibbs=False).because(
-            f"Joint NUTS, as {cause}, and no submodel's own posterior is known to cover the melded one."
+            "Joint NUTS, as no submodel's own posterior is known to cover the melded one."
         )
     why = (
         "the likelihood of the link is known"

@@ -15,6 +15,7 @@ import numpy as np
 from meldapp.melding import cloud
 from meldapp.melding.context import Context
 from meldapp.melding.links import Links
+from meldapp.melding.marginals import by_row
 from meldapp.melding.moments import kish, normalised, robust_moments
 from meldapp.melding.part import Part
 from meldapp.melding.pooling import Pool
@@ -72,9 +73,7 @@ class Sketch:
 
     def at(self, points: np.ndarray, *, exact: Sequence[int] = ()) -> Evaluated:
         """A costly likelihood is only approximated, unless its submodel is listed as `exact`."""
-        rows = [
-            self.parts[m].marginals[columns].estimates(points[:, columns]) for m, columns in self.links.rows
-        ]
+        rows = by_row(self.links, [self.parts[m].marginals[c] for m, c in self.links.rows], points)
 
         def evaluate(m: int) -> np.ndarray:
             part = self.parts[m]
@@ -84,7 +83,7 @@ class Sketch:
             spread = threads.map if any(self.parts[m].submodel.costly for m in exact) else map
             likelihoods = np.array(list(spread(evaluate, range(len(self.parts)))))
         sketched = np.minimum(likelihoods[:, 0], np.c_[[part.ceiling for part in self.parts]])
-        return Evaluated(self.links, np.array(rows), likelihoods, sketched)
+        return Evaluated(self.links, rows, likelihoods, sketched)
 
     def reached_by(self, atoms: np.ndarray) -> np.ndarray:
         """Which of its points lie within the range of `atoms`, along each axis and each principal axis."""

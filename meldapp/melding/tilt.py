@@ -37,6 +37,14 @@ class Bowl(NamedTuple):
         reach = np.array([np.minimum(home[0], -REACH), np.maximum(home[1], REACH)])
         design, root = _features((u - centre) @ whitening), np.sqrt(weights)
         coefficients = np.linalg.lstsq(design * root[:, None], log_ratio * root)[0]
+        slope, curvature = (
+            coefficients[1 : 1 + len(centre)],
+            coefficients[1 + len(centre) :].reshape(covariance.shape),
+        )
+        if np.linalg.eigvalsh(curvature + curvature.T)[-1] < -0.2:
+            # With a summit in reach, a level rim would only be somewhere for chains to get lost.
+            summit = np.linalg.solve(curvature + curvature.T, -slope)
+            reach *= 1e6 if (summit == summit.clip(*reach)).all() else 1
         return cls(np.array(columns), centre, whitening, reach, coefficients)
 
     def at(self, u: Array) -> Array:

@@ -56,14 +56,20 @@ def learn_metric(draws: np.ndarray, gradients: np.ndarray, *, low_rank: bool) ->
     return metric
 
 
-def learn_drift(draws: np.ndarray, links: np.ndarray) -> np.ndarray:
-    """The regression of the parameters on the unbounded link, with doubtful slopes left at 0."""
-    x, u = (a.reshape(-1, a.shape[-1]) for a in (draws, links))
-    x, u = x - x.mean(0), u - u.mean(0)
-    inverse = np.linalg.pinv(u.T @ u, rcond=1e-12, hermitian=True)
-    slopes = inverse @ u.T @ x
-    noise = 8 * np.outer(inverse.diagonal(), (x - u @ slopes).var(0))  # allows for autocorrelation
-    return slopes * np.maximum(1 - noise / np.maximum(slopes**2, 1e-300), 0)
+def learn_drift(draws: np.ndarray, links: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """The regression of the parameters on the unbounded link, with doubtful slopes left at 0.
+
+    The gradient has mean 0 at every link, and in a normal posterior it explains all the rest of the scatter.
+    So as a control variate it gives the slopes from very few moves of the link.
+    """
+    x, u, g = (a.reshape(-1, a.shape[-1]) for a in (draws, links, np.nan_to_num(gradients)))
+    regressors = np.hstack([u, g]) if 3 * g.shape[1] < len(g) else u
+    x, regressors = x - x.mean(0), regressors - regressors.mean(0)
+    sd = regressors.std(0) + 1e-100
+    inverse = np.linalg.pinv((z := regressors / sd).T @ z, rcond=1e-12, hermitian=True)
+    slopes = inverse @ z.T @ x
+    noise = 2 * np.outer(inverse.diagonal(), (x - z @ slopes).var(0))  # allows for autocorrelation
+    return (slopes * (slopes**2 > noise) / sd[:, None])[: u.shape[1]]
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:

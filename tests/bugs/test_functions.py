@@ -1,10 +1,14 @@
 import math
 from statistics import NormalDist
 
+import jax
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special
 
-from meldapp.bugs import functions
+from meldapp.bugs import arrays, functions
 from meldapp.bugs.density import Density
 from meldapp.bugs.parser import parse
 from meldapp.bugs.syntax import Call
@@ -106,3 +110,19 @@ def test_every_function_is_tested():
     assert {
         part.function for s in statements for part in s.parts() if isinstance(part, Call)
     } == functions.NAMES
+
+
+def test_compiled_log_gamma_and_its_slope():
+    x = np.concatenate([np.geomspace(1e-300, 1e300, 200), np.linspace(0.05, 20, 400)])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(arrays.gammaln)))(x)
+    assert np.array(values) == pytest.approx(special.gammaln(x), rel=1e-12, abs=1e-12)
+    assert np.array(slopes) == pytest.approx(special.digamma(x), rel=1e-11, abs=1e-11)
+
+
+@given(st.lists(st.integers(0, 20), min_size=2, max_size=60), st.integers(0, 500))
+@settings(max_examples=8)
+def test_the_gradient_of_a_gather_sums_over_its_readers(index, zeros):
+    index = np.array(index + [0] * zeros)
+    weights = np.arange(len(index)) + 1.0
+    slopes = jax.jit(jax.grad(lambda x: arrays.take(x, index) @ weights))(np.ones(400))
+    assert np.array(slopes) == pytest.approx(np.bincount(index, weights, 400))

@@ -7,7 +7,6 @@ import pandas as pd
 from scipy import special, stats
 
 from meldapp.melding.context import Context
-from meldapp.melding.marginals import Estimator
 from meldapp.melding.pooling import Pool
 from meldapp.melding.verdict import judge
 from meldapp.study import toml
@@ -26,7 +25,7 @@ def csv(**columns):
     return pd.DataFrame(columns).to_csv(index=False).encode()
 
 
-def melding_of(*entries, link="phi", estimator=None):
+def study_of(*entries, link="phi", **settings):
     """Entries are [[submodel]] tables with bytes in place of paths, or stated priors. They are A, B, …"""
     tables, files = [], {}
     for name, entry in zip("ABCD", entries, strict=False):
@@ -35,8 +34,11 @@ def melding_of(*entries, link="phi", estimator=None):
             path = f"{name}-{key}.{'bug' if key == 'model' else 'csv'}"
             files[path], table[key] = table[key], path
         tables.append(table)
-    study = replace(toml.from_document({"link": link, "submodel": tables}), files=files)
-    return build(replace(study, estimator=estimator or Estimator()), Context(store=STORE))
+    return replace(toml.from_document({"link": link, "submodel": tables}), files=files, **settings)
+
+
+def melding_of(*entries, **settings):
+    return build(study_of(*entries, **settings), Context(store=STORE))
 
 
 def pool(rule, *weights):
