@@ -4,6 +4,8 @@ from typing import Any
 
 import panel as pn
 import panel_material_ui as pmui
+import param
+from panel.util import edit_readonly
 
 from meldapp.bundled import ASSETS
 from meldapp.melding.context import digest
@@ -44,8 +46,9 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
     views = [tab(state) for tab in TABS]
     titles = [view.title.lower().replace(" ", "-") for view in views]
     window = Window(state, visitor, presenting="present" in query)
+    frames = [pn.Column(sizing_mode="stretch_width", margin=0) for _ in views]
     tabs = pmui.Tabs(
-        *((view.title, view) for view in views),
+        *zip((view.title for view in views), frames, strict=True),
         active=titles.index(query["tab"]) if query.get("tab") in titles else TABS.index(PriorsTab),
         sizing_mode="stretch_width",
         margin=0,
@@ -55,6 +58,8 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
     def switch(*_: Any) -> None:
         for number, view in enumerate(views):
             view.set_on_show(number == tabs.active)
+        if not frames[tabs.active].objects:  # a tab costs nothing to send until it is first opened
+            frames[tabs.active].append(views[tabs.active])
         window.tab = titles[tabs.active]
 
     tabs.param.watch(switch, "active")
@@ -73,6 +78,9 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
         busy_indicator=None,
         sx={"& .header": {"background": "#1f3a57", "color": "#fff"}},
     )
+    # Panel ties all pages to one flag, so each event would update every page, and none would be freed.
+    with edit_readonly(view):
+        view.busy = param.rx(False)
     # The change of width also makes the plots draw their labels again, at the new size.
     window.param.watch(lambda event: view.param.update(sidebar_width=SIDEBAR_WIDTHS[event.new]), "presenting")
     return view

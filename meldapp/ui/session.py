@@ -1,5 +1,6 @@
 """The way from other threads into one session of the page."""
 
+import logging
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,8 +8,17 @@ from functools import partial
 
 import panel as pn
 from panel.io.state import set_curdoc
+from tornado.websocket import WebSocketClosedError
 
 Task = Callable[[], None]
+
+
+def _is_not_a_goodbye(record: logging.LogRecord) -> bool:
+    """Panel does not collect the outcome of every write, so one to a page that has just closed is logged."""
+    return not (record.exc_info and isinstance(record.exc_info[1], WebSocketClosedError))
+
+
+logging.getLogger("asyncio").addFilter(_is_not_a_goodbye)
 
 
 class Scheduler:

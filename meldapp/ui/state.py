@@ -1,6 +1,7 @@
 """Everything that one visitor has chosen or run. Views watch it and call its methods; it builds no widget."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -334,7 +335,8 @@ class State(param.Parameterized):
 
     def close(self) -> None:
         """The runs carry on."""
-        self.desk.listeners.remove(self._heard)
+        with suppress(ValueError):  # Panel may say twice that a session has ended
+            self.desk.listeners.remove(self._heard)
 
     def _submit(self, settings: Settings, tops_up: Record | None = None) -> None:
         self.message = ""

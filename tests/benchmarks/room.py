@@ -77,7 +77,7 @@ class Session:
         slider, times, end = self._widget("Weight of")["attributes"]["data"], [], time.monotonic() + seconds
         for step in cycle([*range(51, 90), *range(90, 10, -1), *range(10, 51)]):
             if (start := time.monotonic()) > end:
-                return times
+                break
             change = {
                 "kind": "ModelChanged",
                 "model": {"id": slider["id"]},
@@ -88,6 +88,7 @@ class Session:
             await self.hears(f"weights={step / 100:g},")  # the address travels with the plots' data
             times.append(1000 * (time.monotonic() - start))
             await asyncio.sleep(PAUSE)
+        return times
 
     def close(self):
         self._socket.close()
@@ -135,9 +136,7 @@ async def measure(url, server, seconds):
         )
         finished = set(results[DRAGGING:]) - {run}
         assert len(finished) == RUNNING, "a run was lost"
-        print(
-            f"Round {number + 1}: {SESSIONS} sessions, {arriving:.2f} s each to open, {len(finished)} of {RUNNING} runs done"
-        )
+        print(f"Round {number + 1}: {SESSIONS} sessions, {arriving:.2f} s to open, {len(finished)} runs done")
         for k, times in enumerate(results[:DRAGGING], start=1):
             median, slow = statistics.median(times), statistics.quantiles(times, n=20, method="inclusive")[-1]
             print(f"  Dragger {k}: {len(times)} steps, median {median:.0f} ms, 95% under {slow:.0f} ms")
@@ -145,8 +144,8 @@ async def measure(url, server, seconds):
             session.close()
         await asyncio.sleep(LEAVING)
         print(
-            f"  Server: {before:.0f} MB before, {full:.0f} MB full ({(full - before) / SESSIONS:.1f} MB a session), "
-            f"{megabytes():.0f} MB after they left"
+            f"  Server: {before:.0f} MB before, {full:.0f} MB full "
+            f"({(full - before) / SESSIONS:.1f} MB a session), {megabytes():.0f} MB after they left"
         )
 
 
