@@ -1,5 +1,8 @@
-"""The way from other threads into one session of the page."""
+"""One session of the page: the way into it from other threads, and tidying up after it."""
 
+import asyncio
+import ctypes
+import gc
 import logging
 import threading
 from collections.abc import Callable
@@ -11,6 +14,8 @@ from panel.io.state import set_curdoc
 from tornado.websocket import WebSocketClosedError
 
 Task = Callable[[], None]
+TIDY_SECONDS = 10
+_tidying: list[asyncio.TimerHandle] = []
 
 
 def _is_not_a_goodbye(record: logging.LogRecord) -> bool:
@@ -19,6 +24,19 @@ def _is_not_a_goodbye(record: logging.LogRecord) -> bool:
 
 
 logging.getLogger("asyncio").addFilter(_is_not_a_goodbye)
+
+
+def tidy_soon() -> None:
+    """A closed page is all cycles, which a quiet server might never collect."""
+
+    def tidy() -> None:
+        _tidying.clear()
+        gc.collect()
+        with suppress(AttributeError, OSError, TypeError):  # only glibc has it, and needs to be asked
+            ctypes.CDLL(None).malloc_trim(0)
+
+    if not _tidying:
+        _tidying.append(asyncio.get_running_loop().call_later(TIDY_SECONDS, tidy))
 
 
 class Scheduler:

@@ -24,7 +24,7 @@ from tests.browser.driving import serving
 SESSIONS, DRAGGING, RUNNING = 30, 5, 3
 ROUNDS = 2  # the first leaves behind what is loaded once; a leak would show in the second
 PAUSE = 0.1  # seconds between a repaint and the next step of a drag
-LEAVING = 60  # seconds in which Bokeh notices that sessions have gone
+LEAVING = 70  # seconds in which Bokeh notices that sessions have gone
 PATIENCE = 900
 
 
