@@ -4,6 +4,7 @@ A vague prior gives means of 1e20 and more, where SciPy's searches hang or go wr
 distribution is used, whose error in probability is about 1e-6 or less. Invalid parameters give NaN.
 """
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -60,7 +61,12 @@ def _first_of(cases: list[Case], below: np.ndarray, *parameters: np.ndarray) -> 
 def _exact(name: str) -> Callable[..., np.ndarray]:
     from scipy import stats  # slow to import, and the parser's users do not need it
 
-    return getattr(stats, name).ppf
+    def quantile(*arguments: np.ndarray) -> np.ndarray:
+        # At a probability within rounding of 0 or 1, the search ends at the bound and says so.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            return getattr(stats, name).ppf(*arguments)
+
+    return quantile
 
 
 def _near_normal(

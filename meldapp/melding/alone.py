@@ -30,12 +30,14 @@ def draws_wanted(count: float, ess: int, width: int) -> int:
     return CHAINS * CHUNK * max(2, int(np.ceil(min(count, most) / (CHAINS * CHUNK))))
 
 
-def shortfalls(posterior: Posterior, ess: int) -> tuple[np.ndarray, np.ndarray]:
+def shortfalls(posterior: Posterior, ess: int, enough: float = 500) -> tuple[np.ndarray, np.ndarray]:
     """For each watched parameter, the factor by which its ESS falls short, and each stage's share in that."""
     link = posterior.sample.link
     names = posterior.scalars or posterior.names
     precision = posterior.precision(names)
-    goals = np.array([ess if name in link or not link else max(ess / 4, min(ess / 2, 500)) for name in names])
+    goals = np.array(
+        [ess if name in link or not link else max(ess / 4, min(ess / 2, enough)) for name in names]
+    )
     return np.nan_to_num(goals / precision["ess"]), np.nan_to_num(precision["stage_shares"])
 
 
@@ -91,8 +93,8 @@ class Alone:
         count = draws_wanted((2 if submodel.has_data else 20) * self.ess, self.ess, width)
         for _ in range(ROUNDS):
             posterior = self.of(table := self.table(count))
-            lacking = shortfalls(posterior, self.ess)[0].max()
-            short = max(lacking, 2 * unconverged(posterior)[0])
+            lacking = shortfalls(posterior, self.ess, 500 if self.patient else 0)[0].max()
+            short = max(lacking, 1.3 * unconverged(posterior)[0])
             affordable = np.inf if self.patient else PATIENCE * max(self.ess, 1_000) / max(table.steps, 1)
             more = draws_wanted(count * min(1.15 * short, 4, affordable), self.ess, width)
             hopeless = affordable * self.ess < lacking * LEAST_ESS

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,8 +20,8 @@ from meldapp.melding.tuning import Metric, learn_drift, learn_metric
 WINDOWS, DIAGONAL_WINDOWS, REFORM_AFTER, LAST_WINDOW = (10, 10, 15, 25, 40, 50, 100, 200), 3, (5, 6), 100
 REFORMED_WINDOW = 40  # it runs on a diagonal metric, at many gradients for each draw
 ACCEPTANCE = 0.88
-# While more than this share of a trial diverges, the step shrinks and the trial starts again.
-TOLERATED, SHRINKAGE, TRIALS = 0.003, 0.7, 4
+# While more than this share of the draws has diverged, the step shrinks: a few times, and for good.
+TOLERATED, SHRINKAGE, MOST_SHRINKS = 0.006, 0.75, 2
 NO_LINK = np.zeros(0)
 KEPT_PROGRAMS = 16
 
@@ -56,15 +55,14 @@ class Chains:
 
     def alone(self, count: int) -> Trace:
         """The first `count` draws of each chain, a multiple of CHUNK. The cache only saves their time."""
-        if not (stored := self.context.store.get(self._store_key)):
+        trace = None
+        if stored := self.context.store.get(self._store_key):
+            self._restore(stored)
+            trace = Trace(*(stored[field] for field in Trace._fields))
+        else:
             self._warm_up()
-            stored = self.context.store[self._store_key] = self._state(self._trial(5 * CHUNK))
-        self._restore(stored)
-        trace = Trace(*(stored[field] for field in Trace._fields))
-        if (done := trace.row.shape[1]) < count:
-            more = self._advance(count - done, "draws", first=done)
-            trace = _joined([trace, more])
-            self.context.store[self._store_key] = self._state(trace)
+        if not trace or trace.row.shape[1] < count:
+            self.context.store[self._store_key] = self._state(trace := self._draw(count, trace))
         return Trace(*(array[:, :count] for array in trace))
 
     def following(self, proposal: Proposal, count: int) -> Trace:
@@ -80,8 +78,7 @@ class Chains:
             self._advance(CHUNK, "settling")
         else:
             self._warm_up()
-            self._trial(2 * CHUNK)
-        return self._advance(count, "draws")
+        return self._draw(count)
 
     def table(self, trace: Trace, method: str, names: tuple[str, ...]) -> Table:
         vectors = trace.vector.reshape(trace.row.size, trace.vector.shape[-1])
@@ -99,7 +96,7 @@ class Chains:
         metric, centring = Metric.diagonal(np.ones(target.size)), Centring.none(target)
         terms = self.tilt.terms if self.tilt else ()
         self.tuning = Tuning(metric, centring, np.zeros((width, target.size)), terms, np.array(0.8))
-        self.step_sizes = np.full((CHAINS, len(self.blocks)), 0.1)
+        self.step_sizes, self.shrinks = np.full((CHAINS, len(self.blocks)), 0.1), 0
 
     def _start(self, chain: int) -> Position:
         rng = self.context.rng(self.key, "start", chain)
@@ -131,23 +128,23 @@ class Chains:
         self.tuning = self.tuning._replace(acceptance=np.array(ACCEPTANCE))
         self._advance(LAST_WINDOW, "step size", adapting=True)
         self.step_sizes = np.minimum(self.step_sizes, np.median(self.step_sizes, axis=0))
+        self._draw(2 * CHUNK, purpose="trial")  # so that the first shrinks come before any draw is kept
 
-    def _trial(self, count: int) -> Trace:
-        """The first draws, at a step size that seldom diverges."""
-        for attempt in range(TRIALS):
-            traces = []
-            for first in range(0, count, CHUNK):
-                self.context.report(f"{self.label}: sampling", first / count)
-                traces.append(self._advance(CHUNK, ("trial", attempt), first=first))
-                if (
-                    attempt < TRIALS - 1
-                    and sum(t.divergent.sum() for t in traces) > TOLERATED * CHAINS * count
-                ):
-                    self.step_sizes = SHRINKAGE * self.step_sizes
-                    break
-            else:
-                break
-        return _joined(traces)
+    def _draw(self, count: int, before: Trace | None = None, purpose: str = "draws") -> Trace:
+        """Continues `before` to `count` draws. The result does not depend on where it was interrupted."""
+        traces = [before] if before else []
+        done, diverged = (before.row.shape[1], before.divergent.sum()) if before else (0, 0)
+        for first in range(done, count, CHUNK):
+            self.context.report(f"{self.label}: sampling", first / count)
+            traces.append(self._advance(CHUNK, purpose, first=first))
+            diverged += (fresh := traces[-1].divergent.sum())
+            if (
+                fresh > 2
+                and diverged > TOLERATED * CHAINS * (first + 2 * CHUNK)
+                and self.shrinks < MOST_SHRINKS
+            ):
+                self.step_sizes, self.shrinks = SHRINKAGE * self.step_sizes, self.shrinks + 1
+        return Trace(*(np.concatenate(arrays, axis=1) for arrays in zip(*traces, strict=True)))
 
     def _reform(self, trace: Trace, *, may_recompile: bool) -> bool:
         """Changes to better coordinates, if the draws suggest any."""
@@ -195,11 +192,11 @@ class Chains:
         averaging = [nuts.start_averaging(steps) for steps in self.step_sizes]
         positions = list(self.positions)
 
-        def move(chain: int, start: int, stop: int) -> Trace:
+        def move(chain: int, stop: int = count) -> Trace:
             traces = []
-            for at in range(start, max(stop, start + 1), CHUNK):
+            for at in range(0, max(stop, 1), CHUNK):
                 rng = self.context.rng(self.key, purpose, chain, first + at)
-                offers = self.proposal and self.proposal.chunk(rng, chain, at)
+                offers = self.proposal and self.proposal.chunk(rng, chain, first + at)
                 seed, length = rng.integers(2**32, size=2, dtype=np.uint32), min(CHUNK, stop - at)
                 position = Position(*map(np.asarray, positions[chain]))
                 position, state, trace = program(seed, position, averaging[chain], tuning, offers, length)
@@ -210,24 +207,18 @@ class Chains:
                 traces.append(trace if adapting else light)
             return Trace(*map(np.concatenate, zip(*traces, strict=True)))
 
-        move(0, 0, 0)  # compiles once, before the threads all ask for it
-        stride, blocks = CHUNK * max(1, count // (20 * CHUNK)), []
+        move(0, 0)  # compiles once, before the threads all ask for it
         with ThreadPoolExecutor(min(CHAINS, os.cpu_count() or 1)) as threads:
-            for start in range(0, max(count, 1), stride):
-                if purpose == "draws":
-                    self.context.report(f"{self.label}: sampling", (first + start) / max(first + count, 1))
-                traces = threads.map(
-                    partial(move, start=start, stop=min(start + stride, count)), range(CHAINS)
-                )
-                blocks.append([np.stack(arrays) for arrays in zip(*traces, strict=True)])
+            traces = list(threads.map(move, range(CHAINS)))
         self.positions = positions
         if adapting:
             self.step_sizes = np.exp([state.log_x_avg for state in averaging])
-        return _joined(blocks)
+        return Trace(*map(np.stack, zip(*traces, strict=True)))
 
     def _state(self, trace: Trace) -> dict[str, np.ndarray]:
         last = np.array([position.vector for position in self.positions])
         tuned = {"step_sizes": self.step_sizes, "form": np.array(self.target.form), "last": last}
+        tuned["shrinks"] = np.array(self.shrinks)
         return {**trace._asdict(), **self.tuning.metric._asdict(), **self.tuning.centring._asdict(), **tuned}
 
     def _restore(self, stored: dict[str, np.ndarray]) -> None:
@@ -238,8 +229,5 @@ class Chains:
             self.tuning._replace(metric=metric, centring=centring),
             stored["step_sizes"],
         )
+        self.shrinks = int(stored["shrinks"])
         self.positions = [Position(vector, np.array(0), NO_LINK, np.array(0.0)) for vector in stored["last"]]
-
-
-def _joined(traces: Sequence[Sequence[np.ndarray]]) -> Trace:
-    return Trace(*(np.concatenate(arrays, axis=1) for arrays in zip(*traces, strict=True)))

@@ -94,9 +94,16 @@ class MultiStage:
             stuck[0] |= thin
             if short.max() <= 1 and not stuck.any():
                 break
-            # Each stage may keep an equal part of the variance that is allowed.
-            growth = 1.15 * (short[:, None] * shares * (shares > 0.1).sum(1, keepdims=True))[short > 1]
-            growth = np.where(fixed, 1, np.clip(np.maximum(growth.max(0, initial=1), 2 * stuck), 1, 5))
+            # The cheapest way to the goal gives each stage draws in proportion to √(variance / cost).
+            tables = [stage.table for stage in posterior.sample.stages]
+            costs = np.array(
+                [max(t.steps, 10 * len(t.link)) * (w + 5) for t, w in zip(tables, widths, strict=True)]
+            )
+            parts = np.sqrt(short[:, None] * shares)[short > 1]
+            growth = 1.15 * parts / np.sqrt(costs) * (parts @ np.sqrt(costs))[:, None]
+            growth = np.where(
+                fixed, 1, np.clip(np.maximum(growth.max(0, initial=1), stuck * (1.5 + thin)), 1, 5)
+            )
             more = [
                 draws_wanted(c * factor, ess, w) for c, factor, w in zip(counts, growth, widths, strict=True)
             ]

@@ -97,7 +97,7 @@ def compile_chunk(target: Target, blocks: Sequence[slice], tilted: Support | Non
                 position = jump(keys[0], position, tuning, jax.tree.map(lambda a: a[k], candidates))
             vector = recount(keys[1], position.vector, tuning) if target.counts else position.vector
             # An occasional short step frees a chain from a corner where the tuned one always fails.
-            jitter = -SHORTEST * jax.random.uniform(keys[2]) ** 8
+            jitter = -SHORTEST * jax.random.uniform(keys[2]) ** 4
             step_sizes = jnp.exp(jnp.where(tuning.adapting, averaging.log_x, averaging.log_x_avg + jitter))
             free, gradient, divergent, steps = jnp.zeros(size), jnp.zeros(size), False, target.count_sweeps
             shortfall = jnp.zeros(len(blocks))

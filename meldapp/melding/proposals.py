@@ -1,6 +1,7 @@
 """How a chain with a given link gets its next values of the link."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import stats
@@ -45,11 +46,15 @@ class Proposal:
         return self._at(rng.choice(len(self.probability), p=self.probability))
 
     def chunk(self, rng: np.random.Generator, chain: int, iteration: int) -> Candidates:
-        return self._at(rng.choice(len(self.probability), (CHUNK, JUMPS), p=self.probability))
+        return self._at(np.searchsorted(self._total, rng.random((CHUNK, JUMPS)) * self._total[-1], "right"))
 
     def nearest(self, unbounded: np.ndarray) -> Candidates:
         distance = (((self.draws.unbounded - unbounded) / (self.draws.unbounded.std(0) + 1e-12)) ** 2).sum(1)
         return self._at(np.where(self.probability > 0, distance, np.inf).argmin())
+
+    @cached_property
+    def _total(self) -> np.ndarray:
+        return self.probability.cumsum()
 
     def _at(self, rows: np.ndarray | np.integer | int) -> Candidates:
         return Candidates(*(array[rows] for array in self.draws))

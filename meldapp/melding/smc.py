@@ -41,7 +41,7 @@ def particles(sketch: Sketch, pool: Pool, order: Sequence[int], ess: int, contex
     def factors(points: np.ndarray) -> np.ndarray:
         """Rows that sum to the log target: the start, the change of prior, and the other likelihoods."""
         at = sketch.at(points, exact=everyone)
-        own, likelihoods = at.log_marginals[order[0]], at.likelihoods[list(order), 0]
+        own, likelihoods = at.log_marginals[order[0]], at.sketched[list(order)]
         with np.errstate(invalid="ignore"):
             return np.fmax([own + likelihoods[0], cover(at.log_marginals) - own, *likelihoods[1:]], -np.inf)
 
