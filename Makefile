@@ -18,7 +18,7 @@ lint: $(VENV)/installed
 	$(BIN)/lint-imports
 
 bench: $(VENV)/installed
-	$(BIN)/python -m tests.benchmarks.slider
+	$(BIN)/python -m tests.benchmarks.speed $(ARGS)
 
 pins: $(VENV)/installed
 	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 --no-header --no-annotate -o .ci/constraints.txt
