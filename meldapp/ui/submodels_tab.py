@@ -91,6 +91,9 @@ class SubmodelsTab(Tab):
         shown = [cards.card(study, m, *pair) for m, pair in enumerate(zip(found, methods, strict=True))]
         key = tag("p", cards.KEY, cls="muted") if any(each and each.graph for each in found) else ""
         self._cards.show(tag("div", self._structure(), *shown, key, cls="stack"))
+
+    def follow(self) -> None:
+        state = self.state
         self._status.show(
             tag(
                 "div",
@@ -166,8 +169,8 @@ class SubmodelsTab(Tab):
             )
         elif not study.link:
             step = notice("info", "Choose the link: click a name on a card below, or type it above.")
-        elif state.preview.problem:
-            step = notice("doubtful", state.preview.problem)
+        elif state.obstacle:
+            step = notice("doubtful", state.obstacle)
         else:
             step = notice("good", "Ready to meld. See the Priors tab, or press Run.")
         return tag("div", step, cls="grow")

@@ -62,8 +62,7 @@ def main():
         serving(["panel", "serve", "tests/benchmarks/bare_page.py"], Path(home, "bare.log")) as (floor, _),
         browsing() as browser,
     ):
-        ours, bare = Visitor(browser, app), Visitor(browser, floor)
-        ours.choose("Study", "H1N1")
+        ours, bare = Visitor(browser, f"{app}/app?study=h1n1"), Visitor(browser, floor)
         ours.sees("in view")
         ours.click("Run")
         for visitor in (ours, bare):
