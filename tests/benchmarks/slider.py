@@ -16,7 +16,7 @@ QUIET = 400  # ms without a repaint, after which a step counts as over
 WATCH = """() => {
   window.painted = []
   for (const view of Bokeh.index.all_views()) view.repainted?.connect(() => painted.push(performance.now()))
-  for (const name of ["keydown", "mousedown", "mouseup"]) {
+  for (const name of ["keydown", "pointerdown", "pointerup"]) {
     window.addEventListener(name, () => (window[name] = performance.now()), true)
   }
 }"""
@@ -46,9 +46,9 @@ def compare(label, ours, bare):
 
 def fast_drag(visitor):
     visitor.drag(0, 0.05, 0.95, steps=90)
-    whole = visitor.page.evaluate(SETTLED, "mousedown")
+    whole = visitor.page.evaluate(SETTLED, "pointerdown")
     drag, frames = visitor.page.evaluate(
-        "[mouseup - mousedown, painted.filter((t) => t > mousedown && t < mouseup).length / 6]"
+        "[pointerup - pointerdown, painted.filter((t) => t > pointerdown && t < pointerup).length / 6]"
     )
     visitor.sees("0.95")
     print(f"Drag of {drag:.0f} ms: {frames:.0f} repaints, the last {whole - drag:.0f} ms after release")

@@ -110,9 +110,10 @@ class Visitor:
         return box["x"] + fraction * box["width"], box["y"] + box["height"] / 2
 
     def drag(self, number, start, end, steps=10):
-        self.page.mouse.move(*self.slider_at(number, start))
+        first, last = self.slider_at(number, start), self.slider_at(number, end)
+        self.page.mouse.move(*first)
         self.page.mouse.down()
-        self.page.mouse.move(*self.slider_at(number, end), steps=steps)
+        self.page.mouse.move(*last, steps=steps)
         self.page.mouse.up()
 
     def wait_for_layer(self, name, condition):

@@ -57,9 +57,10 @@ def test_the_pool_follows_during_a_drag_and_a_control_makes_a_result_stale(visit
     visitor.choose("Study", "Two normal priors")
     visitor.sees("The paper's pooling figure")  # until then the pool is hiv's, which also peaks at 1
     visitor.wait_for_layer("pool", "Math.abs(peak - 1) < 0.05")
-    visitor.page.mouse.move(*visitor.slider_at(0, 0.5))
+    start, end = visitor.slider_at(0, 0.5), visitor.slider_at(0, 0.1)
+    visitor.page.mouse.move(*start)
     visitor.page.mouse.down()
-    visitor.page.mouse.move(*visitor.slider_at(0, 0.1), steps=20)
+    visitor.page.mouse.move(*end, steps=20)
     visitor.wait_for_layer("pool", "Math.abs(peak - 1.8) < 0.05")  # the button is still down
     visitor.page.mouse.up()
     visitor.click("Run")
