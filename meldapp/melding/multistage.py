@@ -155,7 +155,7 @@ class MultiStage:
         # Without one of the submodels, the sketch cannot tell what is missed.
         reached = sketch.reached_by(atoms[np.unique(rows)]) | (not sketch.is_whole)
         sample, unbounded = Sample(self.link, tuple(stages)), sketch.support.unbounded(sketch.points)
-        return MeldedDraws(sample, weighing, errors, sketch.weighing, unbounded, reached)
+        return MeldedDraws(sample, weighing, errors, sketch.generous, unbounded, reached)
 
     def _follow(
         self, m: int, links: np.ndarray, log_ratio: np.ndarray, guess: np.ndarray, counts: list[int]

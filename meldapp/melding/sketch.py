@@ -8,12 +8,14 @@ for submodels that enter by estimated weights, and then carry its error.
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from meldapp.melding import cloud
 from meldapp.melding.context import Context
+from meldapp.melding.estimators import standard_error
 from meldapp.melding.links import Links
 from meldapp.melding.marginals import by_row
 from meldapp.melding.moments import kish, normalised, robust_moments
@@ -70,6 +72,16 @@ class Sketch:
 
     def weights(self, pool: Pool) -> np.ndarray:
         return normalised(self.weighing.log_weights(pool))
+
+    @cached_property
+    def generous(self) -> Weighing:
+        """With each estimated likelihood one standard error higher, so that doubt counts as a possible mode."""
+        at, rest = self.evaluated, self.weighing.rest
+        for m in (m for m, part in enumerate(self.parts) if not part.exact):
+            raised = np.minimum(at.sketched[m] + standard_error(at.likelihoods[m]), self.parts[m].ceiling)
+            with np.errstate(invalid="ignore"):
+                rest = rest + np.nan_to_num(raised - at.sketched[m])
+        return replace(self.weighing, rest=rest)
 
     def at(self, points: np.ndarray, *, exact: Sequence[int] = ()) -> Evaluated:
         """A costly likelihood is only approximated, unless its submodel is listed as `exact`."""

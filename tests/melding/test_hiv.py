@@ -60,7 +60,7 @@ def exported(study, melding, posterior, prior):
     """The study with its first submodel as two CSV files."""
     rng, submodel = np.random.default_rng(0), melding.submodels[0]
     (part,) = submodel.prior()
-    drawn = melding._parts(study.pool(), 1_000, melding.context)[0].alone.table(posterior).link
+    drawn = melding._pilot(1_000, 0).parts[0].alone.table(posterior).link
     files = {
         "posterior.csv": csv(**{LINK: drawn[:, 0]}),
         "prior.csv": csv(**{LINK: part.simulate(rng.standard_normal((prior, part.noise_size)))[:, 0]}),

@@ -52,7 +52,7 @@ def test_order_does_not_matter(order):
 @pytest.mark.parametrize("first", range(3))
 def test_any_submodel_can_go_first(first):
     each = pool("log", 0.6, 0.1, 0.3)
-    run = meld_known(*THREE).run(each, first=first, compare=False)
+    run = meld_known(*THREE).run(each, order=[first], compare=False)
     assert run.posterior.sample.stages[0].submodel == "ABC"[first]
     assert_matches(run.posterior, truth(THREE, each))
 

@@ -87,7 +87,7 @@ def test_t_kernel_is_selectable():
 
 
 def test_reported_error_agrees_with_the_error_over_seeds():
-    knowns, each, seeds = [SUM, ROOT], pool("poe", 1, 1), 40  # no estimated marginal, whose error is shared
+    knowns, each, seeds = [SUM, ROOT], pool("poe", 1, 1), 160  # no estimated marginal, whose error is shared
     melding, expected = meld_known(*knowns), truth(knowns, each)
     scores = []
     for seed in range(1, seeds + 1):
