@@ -10,6 +10,8 @@ from meldapp.bugs import arrays
 from meldapp.bugs.arrays import Array, either, exp, floor, is_traced, log, namespace, sqrt, where
 
 Function = Callable[..., Array]
+# Up to this many entries are picked and sorted by comparisons, which XLA can keep in a compiled loop.
+FEW = 32
 
 
 def _truth(test: Function) -> Function:
@@ -109,11 +111,17 @@ def pick(index: Array, options: Array) -> Array:
     xp = namespace(index, options)
     rank = max(chosen.ndim, options.ndim)
     options, chosen = (a.reshape((1,) * (rank - a.ndim) + a.shape) for a in (options, chosen))
-    return where(valid, xp.take_along_axis(options, chosen, axis=-1)[..., 0], np.nan)
+    if xp is np or options.shape[-1] > FEW:
+        return where(valid, xp.take_along_axis(options, chosen, axis=-1)[..., 0], np.nan)
+    return where(valid, where(chosen == np.arange(options.shape[-1]), options, 0.0).sum(-1), np.nan)
 
 
 def _sort(x: Array) -> Array:
-    return namespace(x).sort(x, axis=-1)
+    if not is_traced(x) or x.shape[-1] > FEW:
+        return namespace(x).sort(x, axis=-1)
+    places, row, column = np.arange(x.shape[-1]), x[..., :, None], x[..., None, :]
+    ranks = ((column < row) | ((column == row) & (places < places[:, None]))).sum(-1)
+    return where(ranks[..., None, :] == places[:, None], column, 0.0).sum(-1)
 
 
 def _rank_of(x: Array, which: Array) -> Array:

@@ -91,10 +91,11 @@ class Alone:
             return weighted
         width = len(submodel.parameters)
         count = draws_wanted((2 if submodel.has_data else 20) * self.ess, self.ess, width)
-        for _ in range(ROUNDS):
+        for attempt in range(ROUNDS):
             posterior = self.of(table := self.table(count))
             lacking = shortfalls(posterior, self.ess, 500 if self.patient else 0)[0].max()
-            short = max(lacking, 1.3 * unconverged(posterior)[0])
+            # Chains that still disagree after two more tries are in different modes.
+            short = max(lacking, 1.5 * (attempt < 2 and unconverged(posterior)[0]))
             affordable = np.inf if self.patient else PATIENCE * max(self.ess, 1_000) / max(table.steps, 1)
             more = draws_wanted(count * min(1.15 * short, 4, affordable), self.ess, width)
             hopeless = affordable * self.ess < lacking * LEAST_ESS
