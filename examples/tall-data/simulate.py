@@ -9,7 +9,7 @@ from scipy.special import expit
 BETA = np.array([-1.5, 0.6, 0.4, -0.3])
 
 
-def simulate(rows: int = 10_000, seed: int = 5) -> pd.DataFrame:
+def simulate(rows: int = 10_000, seed: int = 0) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
     age = rng.standard_normal(rows).round(2)
     stay = (0.4 * age + np.sqrt(1 - 0.4**2) * rng.standard_normal(rows)).round(2)
