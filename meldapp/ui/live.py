@@ -35,7 +35,8 @@ class LivePosteriors(PlotRow):
         )
         self._frames = [Frame.around(view, melded, series) for view in views]
         for frame in self._frames:
-            labels = [self.state.label(name) for name in frame.names]
+            spell = self.state.label if len(frame.names) == 1 else self.state.symbol  # a y axis is short
+            labels = [spell(name) for name in frame.names]
             live = live_layers(frame, None, trusted=True)
             charts.append(posterior_chart(frame, series, live, labels, intervals=intervals))
         self.show(charts, height)

@@ -65,7 +65,10 @@ class PriorsTab(Tab):
             names = self._picker.names
             self._views, shown = views_of([view.link.index(name) for name in names]), views_of(names)
             labels = [state.label(name) for name in view.link]
-            charts = [prior_chart(view, each, state.pool, labels) for each in self._views]
+            symbols = [state.symbol(name) for name in view.link]
+            charts = [
+                prior_chart(view, each, state.pool, symbols if each[1:] else labels) for each in self._views
+            ]
             if view.scales:  # under each map goes the posterior on that scale
                 k, self._views, charts, shown = self._views[0][0], self._views[:1], charts[:1], shown[:1]
                 for m, scale in enumerate(view.scales[:LISTED_SCALES]):

@@ -31,7 +31,12 @@ IN_A_CHAIN = {
     "log": "The priors multiplied, each raised to its weight. Weights may sum to 1 on each link.",
     "dictatorial": "Each link takes its prior from the submodel nearest to the chosen one.",
 }
-SLIDER: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": (0, 10), "format": "0.00"}
+SLIDER: dict[str, Any] = {
+    "sizing_mode": "stretch_width",
+    "margin": (0, 10),
+    "format": "0.00",
+    "tooltips": False,
+}
 
 
 class Sidebar(Form):

@@ -74,7 +74,8 @@ def main():
         ours.page.get_by_text("Run settings").click()
         ours.fill("Effective draws", "50000")
         ours.click("Run")
-        ours.sees("sampling")
+        ours.sees("Cancel")
+        ours.page.wait_for_timeout(10_000)  # until it has its cores
         compare("During a run", ours, bare)
         ours.click("Cancel")  # which shows that the run lasted throughout
 
