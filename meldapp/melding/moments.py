@@ -7,7 +7,7 @@ from scipy import special, stats
 
 
 def picked(array: Any, columns: Any) -> Any:
-    """`array[..., columns]`. In JAX, its gradient holds no scatter, which would break a compiled loop apart."""
+    """`array[..., columns]`, with no scatter in its gradient to break a compiled loop apart."""
     if isinstance(array, np.ndarray):
         return array[..., columns]
     xp = array.__array_namespace__()

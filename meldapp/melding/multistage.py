@@ -74,7 +74,8 @@ class MultiStage:
         for part in (self.parts[m] for m in self.weighted if not self.parts[m].has_density):
             raise MeldError(
                 f"{part.submodel.name} cannot be conditioned on the link, and its density for the link "
-                "cannot be estimated. Put it first, or choose a shorter link, with no component that the others fix."
+                "cannot be estimated. Put it first, or choose a shorter link, with no component that "
+                "the others fix."
             )
 
     def run(self, ess: int) -> MeldedDraws:

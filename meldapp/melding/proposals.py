@@ -24,7 +24,7 @@ class Proposal:
     def guided(
         links: np.ndarray, unbounded: np.ndarray, log_ratio: np.ndarray, guess: np.ndarray
     ) -> "Proposal":
-        """`guess` is at the next submodel's density. A uniform part bounds the harm that a poor one can do."""
+        """`guess` is at the next submodel's density. A uniform part bounds the harm of a poor one."""
         possible = np.isfinite(log_ratio + guess)
         probability = 0.9 * normalised(log_ratio + guess) + 0.1 * possible / possible.sum()
         with np.errstate(all="ignore"):

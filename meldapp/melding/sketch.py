@@ -75,7 +75,7 @@ class Sketch:
 
     @cached_property
     def generous(self) -> Weighing:
-        """With each estimated likelihood one standard error higher, so that doubt counts as a possible mode."""
+        """With each estimated likelihood one standard error higher, so that doubt may count as a mode."""
         at, rest = self.evaluated, self.weighing.rest
         for m in (m for m, part in enumerate(self.parts) if not part.exact):
             raised = np.minimum(at.sketched[m] + standard_error(at.likelihoods[m]), self.parts[m].ceiling)

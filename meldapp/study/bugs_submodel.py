@@ -157,8 +157,8 @@ class BugsSubmodel:
             )
         if large := self._model.select(self._model.mask([np.array(list(self._large), dtype=int)])):
             notes.append(
-                f"In {self.name}, the counts {', '.join(dict.fromkeys(r.name for r in large))} look large, so "
-                "they are sampled as real numbers, through log-gamma, unless they prove small."
+                f"In {self.name}, the counts {', '.join(dict.fromkeys(r.name for r in large))} look large, "
+                "so they are sampled as real numbers, through log-gamma, unless they prove small."
             )
         return notes
 

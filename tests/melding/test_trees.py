@@ -13,16 +13,14 @@ pytestmark = pytest.mark.xdist_group("trees")
 
 
 class Gaussian:
-    """A prior N(mean, covariance) on its links, and y ~ N(their sum, 1), through a latent node if `hidden`."""
+    """A normal prior on its links, and y ~ N(their sum, 1), through a latent node if `hidden`."""
 
     def __init__(self, links, mean, sd, y, correlation=0.0, hidden=""):
         self.links, self.mean, self.y, self.noise = list(links), np.array(mean, float), y, 2 if hidden else 1
         steps = np.eye(len(links)) - correlation * np.eye(len(links), k=-1)
         self.covariance = np.linalg.inv(steps.T @ steps) * sd**2
-        lines = [
-            f"{name} ~ dnorm({mean[k]}{f' + {correlation} * ({links[k - 1]} - {mean[k - 1]})' * bool(k)}, {sd**-2})"
-            for k, name in enumerate(links)
-        ]
+        pulls = ["0", *(f"{correlation} * ({name} - {m})" for name, m in zip(links, mean, strict=True))]
+        lines = [f"{name} ~ dnorm({mean[k]} + {pulls[k]}, {sd**-2})" for k, name in enumerate(links)]
         lines += [f"{hidden} ~ dnorm({' + '.join(links)}, 1)"] * bool(hidden)
         text = "\n".join([*lines, f"y ~ dnorm({hidden or ' + '.join(links)}, 1)"])
         self.entry = model(text, y=y) | {"shares": list(links)}
