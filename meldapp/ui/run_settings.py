@@ -16,8 +16,8 @@ SEVERAL = {key: value for key, value in FIELD.items() if key != "size"}  # which
 class RunSettings(Form):
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._ess = pmui.IntInput(label="Effective draws (ESS)", step=500, **FIELD)
-        self._seed = pmui.IntInput(label="Seed", **FIELD)
+        self._ess = pmui.IntInput(label="Effective draws (ESS)", step=500, format="0", **FIELD)
+        self._seed = pmui.IntInput(label="Seed", format="0", **FIELD)
         self._method = pmui.Select(label="Method", options=_by_label(METHODS), **FIELD)
         self._order = pmui.MultiChoice(
             label="Order of the stages", helper_text="The run chooses the rest.", **SEVERAL

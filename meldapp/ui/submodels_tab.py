@@ -52,7 +52,7 @@ class SubmodelsTab(Tab):
             lambda event: self._set(reference=(state.study.reference or STANDARD) * event.new), "value"
         )
         self._reference.param.watch(
-            lambda event: event.new.strip() and self._set(reference=event.new.strip()), "value"
+            lambda event: self._set(reference=event.new.strip() or state.study.reference), "value"
         )
         self._download = pmui.FileDownload(label="Download", callback=self._zip, variant="outlined", **BUTTON)
         toolbar = pn.FlexBox(

@@ -96,6 +96,7 @@ class Visitor:
 
     def fill(self, label, text):
         field = self.page.get_by_label(label).first
+        field.focus()  # a number is spelt anew on focus, which would undo the selection
         field.fill(text)
         field.press("Enter")
 
