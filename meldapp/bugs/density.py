@@ -2,7 +2,7 @@
 
 Nodes that neither an observation nor an output depends on are left out; `Simulator` draws them afterwards.
 A normal or t node whose scale is uncertain, or that follows a walk, is non-centred: its coordinate is
-the standardised step, which removes the funnel between it and the scale.
+the standardised step, which removes the funnel between it and the scale. So is a beta node's logit.
 """
 
 from collections.abc import Callable
@@ -155,19 +155,25 @@ class Density:
         self.count_relations += relation.where(count)
         standardise = free & self._worth_standardising(relation)
         for part in relation.where(standardise):
-            self._add_non_centred(part)
+            if part.family == "dbeta":
+                x, extras = self._coordinates.take(len(part.targets)), (*support(part), *part.arguments)
+                self._add_block(part, transforms.STANDARD_BETA, x, extras)
+            else:
+                self._add_non_centred(part)
         for part in relation.where(free & ~count & ~standardise):
             self._add_block(
                 part, transforms.INTERVAL, self._coordinates.take(len(part.targets)), support(part)
             )
 
     def _worth_standardising(self, relation: Relation) -> np.ndarray | bool:
-        if relation.family not in ("dnorm", "dlnorm", "dt") or relation.truncation or relation.censoring:
-            return False
+        rows = len(relation.targets)
         if relation.name in self._centred:
             return False
+        if relation.family == "dbeta":
+            return rows_reading(relation.arguments, rows, self._uncertain)
+        if relation.family not in ("dnorm", "dlnorm", "dt") or relation.truncation or relation.censoring:
+            return False
         mean, precision = relation.arguments[:2]
-        rows = len(relation.targets)
         walks = rows_reading((mean,), rows, self.model.mask([relation.targets])).any()
         return rows_reading((precision,), rows, self._uncertain) | walks
 
@@ -224,4 +230,5 @@ class Density:
             Factor(relation, Apply(lambda f, j: f + j, (log_factor(relation, value), jacobian)))
         )
         needs = extras if inverse_needs is None else inverse_needs
-        self.blocks.append(Block(relation, x, Apply(transform.unconstrain, (value, *needs), x.core)))
+        inverse = Apply(transform.unconstrain, (value, *needs), x.core)
+        self.blocks.append(Block(relation, x, inverse, non_centred=transform is transforms.STANDARD_BETA))

@@ -72,6 +72,26 @@ INTERVAL = Transform(
 REAL = Transform(lambda x: x, lambda x: 0.0 * x[..., 0], lambda y: y)
 
 
+def _beta_scale(a: Array, b: Array) -> Array:
+    """About the sd of a beta variable's logit, but bounded as a shape nears 0."""
+    return (1 / (a + 1) + 1 / (b + 1)) ** 0.5
+
+
+def _beta_logit(z: Array, a: Array, b: Array) -> Array:
+    return log((a + 0.5) / (b + 0.5)) + _beta_scale(a, b) * z
+
+
+STANDARD_BETA = Transform(
+    lambda z, low, high, a, b: INTERVAL.constrain(_beta_logit(z, a, b), low, high),
+    lambda z, low, high, a, b: (
+        INTERVAL.log_jacobian(_beta_logit(z, a, b), low, high) + log(_beta_scale(a, b))
+    ),
+    lambda p, low, high, a, b: (
+        (INTERVAL.unconstrain(p, low, high) - _beta_logit(0, a, b)) / _beta_scale(a, b)
+    ),
+)
+
+
 def _log_simplex(x: Array) -> Array:
     ratios = concatenate([x, np.zeros(1)])
     ratios = ratios - ratios.max(-1, keepdims=True)

@@ -60,7 +60,7 @@ class Alone:
     def __init__(
         self, submodel: Submodel, link: Sequence[str], ess: int, context: Context, *, patient: bool = False
     ) -> None:
-        """Unless it is `patient`, the fit gives up where the ESS would take very long to reach."""
+        """The fit gives up where the ESS would take very long to reach; later, if it is `patient`."""
         self.submodel, self.link, self.ess, self.context = submodel, tuple(link), ess, context
         self.patient = patient
 
@@ -96,7 +96,7 @@ class Alone:
             lacking = shortfalls(posterior, self.ess, 500 if self.patient else 0)[0].max()
             # Chains that still disagree after two more tries are in different modes.
             short = max(lacking, 1.5 * (attempt < 2 and unconverged(posterior)[0]))
-            affordable = np.inf if self.patient else PATIENCE * max(self.ess, 1_000) / max(table.steps, 1)
+            affordable = (5 if self.patient else 1) * PATIENCE * max(self.ess, 1_000) / max(table.steps, 1)
             more = draws_wanted(count * min(1.15 * short, 4, affordable), self.ess, width)
             hopeless = affordable * self.ess < lacking * LEAST_ESS
             if short <= 1 or more <= count or hopeless or submodel.role == "draws":

@@ -115,7 +115,7 @@ class BugsTarget:
             (precision, block.coordinates.elements)
             for block in blocks
             for precision in block.relation.arguments[1:2]
-            if block.relation.family != "dt"
+            if block.relation.family in ("dnorm", "dlnorm")
             and rows_reading((precision,), len(block.relation.targets), uncertain).all()
             and not rows_reading((precision,), len(block.relation.targets), follows).any()
         ]

@@ -84,3 +84,14 @@ def test_a_simplex_can_be_the_link_under_product_of_experts():
     logs = 2 * np.log(a * b * (1 - a - b)) + stats.nbinom.logpmf(3, 2, 2 / (2 + 9 * a))
     logs += np.log(special.betainc(5, 6, b) / b)
     assert_matches(run.posterior, {"w[1]": moments(logs, a), "w[2]": moments(logs, b)})
+
+
+def test_the_funnel_of_a_beta_hierarchy_is_sampled():
+    seen = np.array([8, 9, 8, 7, 9, 8])
+    text = (
+        "phi ~ dunif(0, 12)\nfor (i in 1:6) { p[i] ~ dbeta(4 * exp(phi), exp(phi))\nr[i] ~ dbin(p[i], 10) }"
+    )
+    run = melding_of(model(text, r=seen.tolist()), "dunif(0, 12)").run(pool("poe", 1, 1), compare=False)
+    phi = np.arange(0.005, 12, 0.01)
+    logs = stats.betabinom.logpmf(seen[:, None], 10, 4 * np.exp(phi), np.exp(phi)).sum(0)
+    assert_matches(run.posterior, {"phi": moments(logs, phi)})
