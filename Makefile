@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 ARGS ?=
 
-.PHONY: run test lint bench pins
+.PHONY: run test test-long lint bench pins
 
 run: $(VENV)/installed
 	$(BIN)/panel serve meldapp/app.py --address 127.0.0.1 --index app $(ARGS)
 
 test: $(VENV)/installed
 	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+
+test-long: $(VENV)/installed
+	$(BIN)/pytest -m long $(ARGS)
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -92,7 +92,7 @@ def _simulate_dirichlet(noise: np.ndarray, alpha: np.ndarray) -> np.ndarray:
 
 def _multinomial(x: Array, weights: Array, n: Array) -> Array:
     seen, chances = x, weights
-    if is_traced(weights) and not is_traced(x) and x.shape == weights.shape:
+    if is_traced(weights) and not is_traced(x) and x.shape == weights.shape and x.ndim == 2:
         # Most cells of a table of recaptures are empty, and need no logarithm.
         cells = np.argsort(x == 0, axis=-1, kind="stable")[:, : max((x != 0).sum(-1).max(), 1)]
         cells = cells + x.shape[1] * np.arange(len(x))[:, None]

@@ -22,7 +22,7 @@ from meldapp.melding.proposals import Procession
 from meldapp.melding.sample import Sample, Stage
 from meldapp.melding.submodel import Table, Target
 
-STAYS = (4, 12, 36)  # iterations at each link, tried in turn
+STAYS = (8, 24, 100)  # iterations at each link, tried in turn
 MEMORY = 0.03  # correlation with the draw at the link before, beyond noise
 
 
@@ -78,11 +78,11 @@ def _procession(part: Part, target: Target, given: list[int], link: np.ndarray, 
         table = chains.table(trace, f"NUTS, {stay} steps at each link", submodel.parameters)
         if (trace.row.ravel() != draws.row).any():
             flaw = f"{submodel.name} finds some draws of the link impossible. Cut the other way, or meld."
-            return replace(table, flaw=flaw)
+            continue
         scores = normal_scores(
             trace.vector.reshape(count, -1)[:, : chains.target.size + chains.target.counts]
         )
         if abs((scores[1:] * scores[:-1]).mean(0)).max() < MEMORY + 3.5 / np.sqrt(count):
             return table
-    flaw = f"the parameters of {submodel.name} mix too slowly to follow the link. Use the melded result."
+        flaw = f"the parameters of {submodel.name} mix too slowly to follow the link. Use the melded result."
     return replace(table, flaw=flaw)

@@ -68,6 +68,13 @@ class Procession(Proposal):
     forced = True
 
     def chunk(self, rng: np.random.Generator, chain: int, iteration: int) -> Candidates:
-        count = len(self.probability)
-        rows = (chain * count // CHAINS + (iteration + np.arange(CHUNK)) // self.stay) % count
-        return self._at(rows[:, None].repeat(JUMPS, axis=1))
+        count, (turn, step) = len(self.probability), np.divmod(iteration + np.arange(CHUNK), self.stay)
+        rows = (chain * count // CHAINS + turn) % count
+        # The link glides there in the first half of the stay, so that parameters bounded by it can give way.
+        left = np.maximum(1 - 2 * (step[:, None] + 1) / self.stay, 0)
+        here, before = self._at(rows), self._at(rows - 1)
+        link = here.link + left * (before.link - here.link)
+        link = np.where((self.draws.link == np.rint(self.draws.link)).all(0), np.rint(link), link)
+        unbounded = here.unbounded + left * (before.unbounded - here.unbounded)
+        offer = Candidates(link, np.where(left[:, 0] > 0, before.row, here.row), unbounded, here.log_ratio)
+        return Candidates(*(array[:, None].repeat(JUMPS, axis=1) for array in offer))

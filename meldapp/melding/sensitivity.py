@@ -103,13 +103,13 @@ def tipping_sentence(weights: Sequence[float], statuses: Sequence[str]) -> str:
         (status, [w for w, _ in run])
         for status, run in groupby(zip(weights, statuses, strict=True), lambda x: x[1])
     ]
-    if len(stretches) == 1:
+    if len(stretches) == 1 and len(weights) == len(STEPS):
         return f"{verbs.get(stretches[0][0], stretches[0][0])} at every weight"
     parts = [
         f"{verbs.get(status, status)} " + (f"at {w[0]:g}" if len(w) == 1 else f"from {w[0]:g} to {w[-1]:g}")
         for status, w in stretches
     ]
-    return f"{', '.join(parts[:-1])} and {parts[-1]}" if parts else "cannot be judged"
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]])) or "cannot be judged"
 
 
 @dataclass(frozen=True, eq=False)

@@ -126,3 +126,8 @@ def test_the_gradient_of_a_gather_sums_over_its_readers(index, zeros):
     weights = np.arange(len(index)) + 1.0
     slopes = jax.jit(jax.grad(lambda x: arrays.take(x, index) @ weights))(np.ones(400))
     assert np.array(slopes) == pytest.approx(np.bincount(index, weights, 400))
+
+
+def test_round_keeps_its_value_and_passes_the_slope_on():
+    value, slope = jax.value_and_grad(lambda x: functions.ELEMENTWISE["round"][1](x) ** 2)(2.6)
+    assert (value, slope) == (9, 6)

@@ -44,8 +44,9 @@ DATA = {
 
 @pytest.mark.parametrize("name", DATA)
 def test_agrees_with_the_interpreter(shared, name):
-    source, data = parse(name, (shared / "reference" / f"{name}.bug").read_text()), arrays(DATA[name])
-    density = Density(Model(source, data))
-    vector = somewhere(density)
-    assert_matches_interpreter(density, source, data, vector)
-    assert_jax_matches_numpy(density, vector)
+    text, data = (shared / "reference" / f"{name}.bug").read_text(), arrays(DATA[name])
+    density = Density(Model(source := parse(name, text), data))
+    assert_matches_interpreter(density, source, data, somewhere(density))
+    # NUTS is told that round() has slope 1, so its gradient is that of the model without it.
+    smooth = Density(Model(parse(name, text.replace("round(", "(")), data))
+    assert_jax_matches_numpy(smooth, somewhere(smooth))

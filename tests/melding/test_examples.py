@@ -13,19 +13,24 @@ from meldapp.study.build import build
 from tests.melding.reference import assert_matches_reference, real_study, rows
 from tests.melding.studies import assert_matches, moments
 
+pytestmark = pytest.mark.xdist_group("examples")  # larger groups start sooner
 
-@pytest.mark.xdist_group("lapwing")
-def test_lapwing_matches_both_halves_of_its_table(shared):
+
+@pytest.mark.parametrize(
+    ("method", "stages"),
+    [
+        ("auto", ["Recovery + Census"]),
+        pytest.param("multistage", ["Recovery", "Census"], marks=pytest.mark.long),
+    ],
+)
+def test_lapwing_matches_both_halves_of_its_table(shared, method, stages):
     study = real_study("lapwing", shared)
-    melding = build(study, Context())
-    for method in ("auto", "multistage"):
-        run = melding.run(study.pool(), method=method, compare=False)
-        assert_matches_reference(run.posterior, rows("lapwing", shared, "joint"))
-    assert [stage.submodel for stage in run.posterior.sample.stages] == ["Recovery", "Census"]
+    run = build(study, Context()).run(study.pool(), method=method, compare=False)
+    assert_matches_reference(run.posterior, rows("lapwing", shared, "joint"))
     assert_matches_reference(run.alone[0], rows("lapwing", shared, "recovery alone"))
+    assert [stage.submodel for stage in run.posterior.sample.stages] == stages
 
 
-@pytest.mark.xdist_group("owls")
 def test_owls_match_their_table_with_whole_counts(shared):
     study = real_study("owls", shared)
     run = build(study, Context()).run(study.pool(), compare=False)

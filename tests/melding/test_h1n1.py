@@ -31,6 +31,7 @@ def test_icu_alone(run, shared):
     assert_matches_reference(run.alone[0], rows("h1n1", shared, "dictatorial 1").loc[LINK])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("result", ["linear 0.5", "dictatorial 1"])
 def test_direct_runs(melding, shared, result):
     run = melding.run(POOLS[result], compare=False)

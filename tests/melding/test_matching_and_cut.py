@@ -95,3 +95,14 @@ def test_a_cut_that_the_listener_finds_impossible_is_flagged():
     bounded = model("phi ~ dunif(0, 9)\nb ~ dnorm(phi, 1)\ny ~ dnorm(b, 1)", y=1.0)
     run = melding_of(link_only(0, 2, y=0.5).entry, bounded).run(EVEN, cut=[0], compare=False)
     assert "finds some draws of the link impossible" in judge(run.cuts[0], ["phi"]).sentence
+
+
+def test_the_cut_carries_along_a_parameter_that_the_link_bounds():
+    listener = model("n ~ dlnorm(log(150), 16)\nphi ~ dbin(0.6, n)")
+    run = melding_of("dlnorm(log(100), 9)", listener).run(EVEN, cut=[0], compare=False)
+    phi, n = np.arange(15.0, 500)[:, None], np.arange(15.0, 1_200)
+    given = special.softmax(
+        stats.lognorm.logpdf(n, 1 / 4, scale=150) + stats.binom.logpmf(phi, n, 0.6), axis=1
+    )
+    density = stats.lognorm.pdf(phi[:, 0], 1 / 3, scale=100) @ given
+    assert_matches(run.cuts[0], {"n": moments(np.log(density + 1e-300), n)})

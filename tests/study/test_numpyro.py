@@ -81,7 +81,7 @@ def test_each_role_melds_with_a_bugs_submodel_to_the_closed_form(tmp_path, funct
     study = meldapp.make_study(
         [{"name": "A", "numpyro": function, "values": {"y": Y}}, bugs], link=["theta"], folder=tmp_path
     )
-    result = meldapp.meld(study, pool="log", weights=[0.3, 0.7], first=first)
+    result = meldapp.meld(study, pool="log", weights=[0.3, 0.7], order=first or ())
 
     precision = 0.3 / 4 + 0.7 + len(Y) + 2
     mean = (0.7 + Y.sum() + 2 * 0.5) / precision
