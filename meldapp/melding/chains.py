@@ -19,6 +19,7 @@ from meldapp.melding.tuning import Metric, learn_drift, learn_metric
 # Each window ends with a new metric. The first few learn only its diagonal.
 WINDOWS, DIAGONAL_WINDOWS, REFORM_AFTER, LAST_WINDOW = (10, 10, 15, 25, 40, 50, 100, 200), 3, (5, 6), 100
 REFORMED_WINDOW = 40  # it runs on a diagonal metric, at many gradients for each draw
+RESCUE_AFTER = {3: 2, 4: 2, 5: 1, 6: 1}  # window → chains that are left alone, as they may yet climb higher
 ACCEPTANCE = 0.88
 # While more than this share of the draws has diverged, the step shrinks: a few times, and for good.
 TOLERATED, SHRINKAGE, MOST_SHRINKS = 0.006, 0.75, 2
@@ -118,6 +119,8 @@ class Chains:
         for number, window in enumerate(WINDOWS):
             self.context.report(f"{self.label}: warming up", done / total)
             trace, done = self._advance(window, ("window", number), adapting=True), done + window
+            if number in RESCUE_AFTER:
+                trace = self._rescue(trace, spared=RESCUE_AFTER[number])
             if number in REFORM_AFTER and self._reform(trace, may_recompile=number == REFORM_AFTER[0]):
                 if self.target.counts != counts:  # nothing that was learnt applies to whole numbers
                     self._warm_up()
@@ -145,6 +148,15 @@ class Chains:
             ):
                 self.step_sizes, self.shrinks = SHRINKAGE * self.step_sizes, self.shrinks + 1
         return Trace(*(np.concatenate(arrays, axis=1) for arrays in zip(*traces, strict=True)))
+
+    def _rescue(self, trace: Trace, *, spared: int) -> Trace:
+        """A chain that is stuck far below the best one joins it, before it spoils the metric that all share."""
+        heights = np.median(trace.height[:, trace.height.shape[1] // 2 :], axis=1)
+        lost = heights < heights.max() - 20 - 2 * np.sqrt(self.target.size + self.target.counts)
+        lost[np.argsort(-heights)[:spared]] = False
+        source = np.where(lost, heights.argmax(), np.arange(CHAINS))
+        self.positions, self.step_sizes = [self.positions[k] for k in source], self.step_sizes[source]
+        return Trace(*(array[source] for array in trace))
 
     def _reform(self, trace: Trace, *, may_recompile: bool) -> bool:
         """Changes to better coordinates, if the draws suggest any."""

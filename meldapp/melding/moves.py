@@ -44,3 +44,4 @@ class Trace(NamedTuple):
     gradient: Array
     divergent: Array
     steps: Array
+    height: Array  # the log density

@@ -19,7 +19,7 @@ from dataclasses import replace
 import numpy as np
 
 from meldapp.errors import MeldError
-from meldapp.melding.alone import ROUNDS, draws_wanted, exact_table, shortfalls, unconverged
+from meldapp.melding.alone import PATIENCE, ROUNDS, draws_wanted, exact_table, shortfalls, unconverged
 from meldapp.melding.chains import Chains
 from meldapp.melding.context import Context, digest
 from meldapp.melding.estimators import errors_of, standard_error
@@ -86,6 +86,7 @@ class MultiStage:
         widths = [sum(len(submodel.parameters) for submodel in stage) for stage in stages]
         fixed = [any(submodel.role == "draws" for submodel in stage) for stage in stages]
         counts = [draws_wanted(4 * ess if k else self.first.count, ess, w) for k, w in enumerate(widths)]
+        most_steps = 3 * PATIENCE * max(ess, 1_000)
         for _ in range(ROUNDS):
             draws = self._pass(counts)
             if not (posterior := draws.under(self.pool)):
@@ -105,6 +106,7 @@ class MultiStage:
             growth = np.where(
                 fixed, 1, np.clip(np.maximum(growth.max(0, initial=1), stuck * (1.5 + thin)), 1, 5)
             )
+            growth = np.minimum(growth, [max(most_steps / max(t.steps, 1), 1) for t in tables])
             more = [
                 draws_wanted(c * factor, ess, w) for c, factor, w in zip(counts, growth, widths, strict=True)
             ]

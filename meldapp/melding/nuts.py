@@ -80,7 +80,7 @@ def compile_chunk(target: Target, blocks: Sequence[slice], tilted: Support | Non
         state, info = kernel(key, state, whitened, step_size, jnp.ones(len(scale)), DOUBLINGS)
         slope = state.logdensity_grad
         gradient = (slope - axes @ (stretch / (1 + stretch) * (slope @ axes))) / scale
-        return *place(state.position)[:2], gradient, info
+        return *place(state.position)[:2], gradient, info, state.logdensity
 
     def chunk(
         seed: Array,
@@ -100,9 +100,9 @@ def compile_chunk(target: Target, blocks: Sequence[slice], tilted: Support | Non
             jitter = -SHORTEST * jax.random.uniform(keys[2]) ** 4
             step_sizes = jnp.exp(jnp.where(tuning.adapting, averaging.log_x, averaging.log_x_avg + jitter))
             free, gradient, divergent, steps = jnp.zeros(size), jnp.zeros(size), False, target.count_sweeps
-            shortfall = jnp.zeros(len(blocks))
+            shortfall, height = jnp.zeros(len(blocks)), 0.0
             for b, block in enumerate(blocks):
-                vector, free, slope, info = glide(keys[3 + b], vector, tuning, block, step_sizes[b])
+                vector, free, slope, info, height = glide(keys[3 + b], vector, tuning, block, step_sizes[b])
                 gradient = gradient.at[block].set(slope)
                 shortfall = shortfall.at[b].set(tuning.acceptance - info.acceptance_rate)
                 divergent, steps = divergent | info.is_divergent, steps + info.num_integration_steps
@@ -110,11 +110,19 @@ def compile_chunk(target: Target, blocks: Sequence[slice], tilted: Support | Non
             averaging = jax.tree.map(
                 lambda new, old: jnp.where(tuning.adapting, new, old), adapted, averaging
             )
-            row = Trace(vector, position.row, free, gradient, divergent, steps)
+            row = Trace(vector, position.row, free, gradient, divergent, steps, height)
             trace = jax.tree.map(lambda column, value: column.at[k].set(value), trace, row)
             return position._replace(vector=vector), averaging, trace
 
-        blank = Trace(position.vector, position.row, np.zeros(size), np.zeros(size), np.False_, np.int64(0))
+        blank = Trace(
+            position.vector,
+            position.row,
+            np.zeros(size),
+            np.zeros(size),
+            np.False_,
+            np.int64(0),
+            np.float64(0),
+        )
         trace = jax.tree.map(lambda a: jnp.zeros((CHUNK, *a.shape), a.dtype), blank)
         return jax.lax.fori_loop(0, count, iterate, (position, averaging, trace))
 
