@@ -150,7 +150,7 @@ class Chains:
         return Trace(*(np.concatenate(arrays, axis=1) for arrays in zip(*traces, strict=True)))
 
     def _rescue(self, trace: Trace, *, spared: int) -> Trace:
-        """A chain that is stuck far below the best one joins it, before it spoils the metric that all share."""
+        """A chain that is stuck far below the best one joins it, before it spoils the shared metric."""
         heights = np.median(trace.height[:, trace.height.shape[1] // 2 :], axis=1)
         lost = heights < heights.max() - 20 - 2 * np.sqrt(self.target.size + self.target.counts)
         lost[np.argsort(-heights)[:spared]] = False

@@ -13,7 +13,7 @@ from tests.conftest import SHARED
 
 ADAPTATION = 2_000
 # About a minute's worth each, so that the ESS is large enough to scale from.
-ITERATIONS = {"hiv": 10_000, "h1n1": 30_000, "lapwing": 40_000, "owls": 20_000}
+ITERATIONS = {"hiv": 10_000, "h1n1": 30_000, "lapwing": 40_000, "owls": 8_000}
 
 
 def table(name):
