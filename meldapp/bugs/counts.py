@@ -64,8 +64,8 @@ class CountSampler:
         active = self.colour == jax.numpy.floor(noise[3, 0] * self.colours)
         proposed = where(active, where(self.options > 0, other, stepped), counts)
 
-        before = _finite(self.density.by_factor(vector))
-        after = _finite(self.density.by_factor(vector.at[start : start + size].set(proposed)))
+        both = jax.numpy.stack([vector, vector.at[start : start + size].set(proposed)])
+        before, after = _finite(self.density.by_factor(both))  # as one batch, so that it compiles once
         change = summed(take(after - before, self.factor), self.count, size)
         return where(jax.numpy.log(noise[2]) < change, proposed, counts)
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc import nuts
+from blackjax.mcmc.hmc import HMCState
 from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averaging
 
 from meldapp.melding.moves import CHUNK, Array, Candidates, Position, Trace, Tuning
@@ -26,7 +27,7 @@ DOUBLINGS = 8  # with a learnt metric, longer paths only slow the warm-up down
 def compile_chunk(target: Target, blocks: Sequence[slice], tilted: Support | None) -> Callable[..., Any]:
     """(seed, position, averaging, tuning, candidates, iterations) → (position, averaging, trace)."""
     size, fixed = target.size, target.size + target.counts
-    kernel, average = nuts.build_kernel(), dual_averaging()[1]
+    average = dual_averaging()[1]
 
     @jax.jit  # so that it is traced once
     def log_density(vector: Array, tuning: Tuning) -> Array:
@@ -44,9 +45,11 @@ def compile_chunk(target: Target, blocks: Sequence[slice], tilted: Support | Non
             accept = jnp.where(tuning.forced, -jnp.inf, threshold) < gain
             return jax.tree.map(lambda new, old: jnp.where(accept, new, old), there, carry), None
 
-        count = len(candidates.row)
-        steps = candidates, np.arange(count) < count - 1, jnp.log(jax.random.uniform(key, (count,)))
-        return jax.lax.scan(propose, (position, log_density(position.vector, tuning)), steps)[0][0]
+        # The position itself is offered first, and always taken, so that the density is compiled once.
+        count, own = len(candidates.row), Candidates(position.vector[fixed:], *position[1:])
+        offers = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), own, candidates)
+        steps = offers, np.arange(1 + count) < count, jnp.log(jax.random.uniform(key, (1 + count,)))
+        return jax.lax.scan(propose, (position, np.float64(-np.inf)), steps)[0][0]
 
     def recount(key: Array, vector: Array, tuning: Tuning) -> Array:
         def sweep(k: Array, vector: Array) -> Array:
@@ -71,13 +74,11 @@ def compile_chunk(target: Target, blocks: Sequence[slice], tilted: Support | Non
             moved = jnp.concatenate([centring.restored(free, mean, sd), vector[size:]])
             return moved, free, jnp.log(sd).sum()
 
-        @jax.jit
         def whitened(z: Array) -> Array:
             moved, _, log_jacobian = place(z)
             return log_density(moved, tuning) + log_jacobian
 
-        state = nuts.init(jnp.zeros(len(scale)), whitened)
-        state, info = kernel(key, state, whitened, step_size, jnp.ones(len(scale)), DOUBLINGS)
+        state, info = _transition(key, whitened, len(scale), step_size)
         slope = state.logdensity_grad
         gradient = (slope - axes @ (stretch / (1 + stretch) * (slope @ axes))) / scale
         return *place(state.position)[:2], gradient, info, state.logdensity
@@ -127,6 +128,24 @@ def compile_chunk(target: Target, blocks: Sequence[slice], tilted: Support | Non
         return jax.lax.fori_loop(0, count, iterate, (position, averaging, trace))
 
     return compiled(chunk)
+
+
+def _transition(key: Array, log_density: Callable[[Array], Array], size: int, step_size: Array) -> Any:
+    """One transition of NUTS from the origin.
+
+    Finding the gradient there would compile the model a second time. So the kernel itself does it first, by
+    a step of length 0 that is made to diverge: one end of that trajectory has the density and its gradient.
+    """
+    origin, kernel = jnp.zeros(size), nuts.build_kernel()
+
+    def move(start: HMCState, length: Array) -> tuple[HMCState, Any]:
+        state, info = kernel(key, start, log_density, length, jnp.ones(size), DOUBLINGS)
+        left, right = info.trajectory_leftmost_state, info.trajectory_rightmost_state
+        height = jnp.minimum(left.logdensity, right.logdensity)
+        return HMCState(origin, height, left.logdensity_grad + right.logdensity_grad), (state, info)
+
+    _, both = jax.lax.scan(move, HMCState(origin, np.float64(np.inf), origin), step_size * np.arange(2))
+    return jax.tree.map(lambda a: a[1], both)
 
 
 def start_averaging(step_sizes: np.ndarray) -> Any:

@@ -10,7 +10,7 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import Error, expect, sync_playwright
 
 ROOT = Path(__file__).resolve().parents[2]
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
@@ -119,10 +119,15 @@ class Visitor:
 
     def wait_for_layer(self, name, condition):
         """Until a plotted layer of that name meets a JavaScript condition on its `x`, `y` and `peak`."""
-        self.page.wait_for_function(
-            f"""() => [...(window.Bokeh?.documents[0]?.all_models ?? [])].some((source) => {{
-              if (source.name !== {name!r} || !source.data) return false
-              const x = [...source.data.x], y = [...source.data.y], peak = x[y.indexOf(Math.max(...y))]
-              return {condition}
-            }})"""
-        )
+        try:
+            self.page.wait_for_function(
+                f"""() => [...(window.Bokeh?.documents[0]?.all_models ?? [])].some((source) => {{
+                  if (source.name !== {name!r} || !source.data) return false
+                  const x = [...source.data.x], y = [...source.data.y], peak = x[y.indexOf(Math.max(...y))]
+                  return {condition}
+                }})"""
+            )
+        except Error as error:
+            error.add_note(f"At {self.page.url}, with errors {self.errors}, the page shows:")
+            error.add_note(self.page.locator("body").aria_snapshot())
+            raise
