@@ -34,13 +34,14 @@ _CONTROLS = bytes([*range(1, 9), *range(14, 32)])
 _SAMPLE = 2**16
 
 
-def decode(name: str, content: bytes) -> str:
+def decode(name: str, content: bytes, *, guess_code_page: bool = True) -> str:
     """The text of a file in any usual encoding, without a byte-order mark and with \\n for line ends."""
     check_file(name, content)
     for signature, what in _SIGNATURES.items():
         if content.startswith(signature):
             raise MeldError.at(name, None, f"this is {what}")
-    text = _characters(name, content).rstrip("\0\x1a")  # padding, and the DOS end-of-file mark
+    text = _characters(name, content, guess_code_page)
+    text = text.rstrip("\0\x1a")  # padding, and the DOS end-of-file mark
     head = text[:_SAMPLE]
     if "\0" in text or sum(head.count(chr(code)) for code in _CONTROLS) > 1 + len(head) / 50:
         raise MeldError.at(name, None, "this is a binary file, not text. Save it as plain text or CSV.")
@@ -65,7 +66,7 @@ def uncommented(text: str) -> str:
     return re.sub("#.*", "", text)
 
 
-def _characters(name: str, content: bytes) -> str:
+def _characters(name: str, content: bytes, guess_code_page: bool) -> str:
     if wide := _wide_encoding(content):
         try:
             return content.decode(wide)
@@ -74,7 +75,11 @@ def _characters(name: str, content: bytes) -> str:
             raise MeldError.at(name, None, problem) from None
     try:
         return content.decode("utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if not guess_code_page:
+            line = len(content[: error.end].splitlines())
+            problem = "a character here is not in UTF-8, so it could be misread. Save the file as UTF-8."
+            raise MeldError.at(name, line, problem) from None
         if content.startswith(codecs.BOM_UTF8):
             return content.decode("utf-8", errors="replace")
         return content.decode(_code_page(content), errors="replace")

@@ -168,7 +168,8 @@ def parse(content: bytes) -> Study:
         raise MeldError.at(
             FILE, None, f"it may be up to {limits.MODEL_BYTES // 2**20} MB. Move data to data files."
         )
-    text = _text_of(content)
+    # No guess is safe for a label: the byte that is θ in Windows' Greek code page is è in its Western one.
+    text = decode(FILE, content, guess_code_page=False)
     # tomllib takes minutes and gigabytes over one key with very many dots.
     if re.search(
         rf"(?:\.[ \t]*+(?:[\w-]++|\"[^\"\n]*+\"|'[^'\n]*+')[ \t]*+){{{limits.NESTING_DEPTH}}}", text
@@ -189,21 +190,6 @@ def parse(content: bytes) -> Study:
         elif line and re.search(r"[^\S \t]", text.split("\n")[line - 1]):
             mend = "The line has a no-break space, as text from a web page may. Retype its spaces."
         raise MeldError.at(FILE, line or None, f"this is not valid TOML: {problem}. {mend}") from None
-
-
-def _text_of(content: bytes) -> str:
-    """Unicode, or Windows' Western code page. Guesses at the others garble titles and labels too often."""
-    text = decode(FILE, content)
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError as error:
-        is_western = set(text) <= {"\n", *content.decode("cp1252", errors="ignore")}
-        is_mixed = not content.decode("utf-8", errors="ignore").isascii()
-        if b"\0" not in content and (is_mixed or not is_western):
-            line = content.count(b"\n", 0, error.start) + 1
-            problem = "a character here is in an unknown encoding. Retype it, and save the file as UTF-8."
-            raise MeldError.at(FILE, line, problem) from None
-    return text
 
 
 def from_document(document: Mapping[str, Any]) -> Study:

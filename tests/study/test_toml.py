@@ -98,16 +98,25 @@ def test_a_name_with_a_dot_needs_no_quotes():
     assert (study.labels, study.entries[0].values) == ({"sd.b": "Spread"}, {"tau.y": 2, "n": 3})
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_windows_may_have_saved_it(encoding):
     content = f'title = "Étude à deux modèles"\n{TWO}'.replace("\n", "\r\n").encode(encoding)
     assert toml.parse(content).title == "Étude à deux modèles"
 
 
-@pytest.mark.parametrize("title", ["溃郝靠巴溃郝靠巴".encode("gbk"), "Sômé-Noçgünî Gu".encode() + b"\xeb"])
-def test_an_unknown_encoding_is_refused_and_not_garbled(title):
-    with pytest.raises(MeldError, match=r"line 2: .* save the file as UTF-8"):
-        toml.parse(b'format = 1\ntitle = "' + title + b'"\n')
+@pytest.mark.parametrize(
+    "title",
+    [
+        "θ · Rate".encode("cp1253"),
+        "è · Rate".encode("cp1252"),  # the very same bytes
+        "溃郝靠巴溃郝靠巴".encode("gbk"),
+        "Sômé-Noçgünî Gu".encode() + b"\xeb",
+    ],
+)
+@pytest.mark.parametrize("line_end", [b"\n", b"\r\n", b"\r"])
+def test_a_legacy_encoding_is_refused_and_not_garbled(title, line_end):
+    with pytest.raises(MeldError, match=r"^study.toml line 2: .* Save the file as UTF-8"):
+        toml.parse(line_end.join([b"format = 1", b'title = "' + title + b'"', b""]))
 
 
 TABLES = {
