@@ -22,11 +22,11 @@ _DRAW = re.compile(r"[0-9]++(?:e\+[0-9]++)?\s++(?:[-+.0-9]\S*+|NA|nan|inf)", re.
 
 
 def is_index(text: str) -> bool:
-    return any(_ENTRY.fullmatch(line) for _, line in islice(_filled(text), 1))
+    return bool(_ENTRY.fullmatch(_first_line(text)))
 
 
 def is_chain(text: str) -> bool:
-    return any(_DRAW.fullmatch(line) for _, line in islice(_filled(text), 1))
+    return bool(_DRAW.fullmatch(_first_line(text)))
 
 
 def read_coda(files: Sequence[tuple[str, str]]) -> Chains:
@@ -47,13 +47,16 @@ def read_coda(files: Sequence[tuple[str, str]]) -> Chains:
     index = _read_index(index_name, index_text)
     notes: list[str] = []
     check_elements(index_name, None, len(others) * sum(lines.stop - lines.start for lines in index.values()))
-    return Chains(
-        [_chain(name, text, index_name, index, notes) for name, text in others], True, "CODA", notes
-    )
+    chains = [_chain(name, text, index_name, index, notes) for name, text in others]
+    return Chains(chains, True, "CODA", notes)
 
 
 def _filled(text: str) -> Iterator[tuple[int, str]]:
     return ((number, line.strip()) for number, line in numbered_lines(text) if line.strip())
+
+
+def _first_line(text: str) -> str:
+    return next((line for _, line in _filled(text)), "")
 
 
 def _read_index(name: str, text: str) -> dict[str, slice]:
@@ -94,10 +97,8 @@ def _chain(name: str, text: str, index_name: str, index: dict[str, slice], notes
         notes.append(
             f"The variables differ in start, end or thinning. Kept the {shared.size:,} iterations they share."
         )
-    return Chain(
-        name,
-        {element: values[lines][iterations[lines].searchsorted(shared)] for element, lines in index.items()},
-    )
+    columns = {key: values[lines][iterations[lines].searchsorted(shared)] for key, lines in index.items()}
+    return Chain(name, columns)
 
 
 def _common(first: np.ndarray, second: np.ndarray) -> np.ndarray:

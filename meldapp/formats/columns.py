@@ -49,12 +49,10 @@ def read_columns(
         lines.append(line)
         values.extend(numbers)
     grid = np.frombuffer(values).reshape(-1, len(names))
-    return np.array(lines), [
-        Column(name, np.array(texts[at], dtype=object), problems[at])
-        if at in texts
-        else Column(name, grid[:, at])
-        for at, name in enumerate(names)
-    ]
+    columns = [Column(name, grid[:, at]) for at, name in enumerate(names)]
+    for at, text in texts.items():
+        columns[at] = Column(names[at], np.array(text, dtype=object), problems[at])
+    return np.array(lines), columns
 
 
 def _plain(cells: list[str], decimal: Decimal) -> list[float] | None:

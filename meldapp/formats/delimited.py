@@ -12,7 +12,7 @@ from meldapp.formats.header import Row, usual_width
 from meldapp.formats.plain_rows import plain_rows
 from meldapp.formats.sizes import check_elements, check_names
 from meldapp.formats.table import Table, first_rows, read_table
-from meldapp.formats.text import numbered_lines
+from meldapp.formats.text import HEAD, numbered_lines
 from meldapp.formats.wording import on_lines
 
 _FORMATS = {
@@ -31,14 +31,15 @@ _HIDDEN_COMMA = "\x01"  # decode() leaves no control characters to clash with it
 
 def read_delimited(name: str, text: str, *, note_comments: bool = True) -> Table:
     separator = _find_separator(name, text)
-    check_elements(name, None, text.count("\n") + (separator != " ") * text.count(separator))
+    separators = 0 if separator == " " else text.count(separator)  # spaces may only be padding
+    check_elements(name, None, text.count("\n") + separators)
     comments: set[int] = set()
     table = read_table(
         name,
         _rows(name, text, separator, comments),
         _FORMATS[separator],
         decimal="," if separator == ";" else ".",
-        quoted_row_names=bool(re.search(r'\n"\d+"[,;\t ][^"]', text[: 2**20])),
+        quoted_row_names=bool(re.search(r'\n"\d+"[,;\t ][^"]', text[:HEAD])),
         shortcut=partial(plain_rows, text, separator, comments),
     )
     if comments and note_comments:

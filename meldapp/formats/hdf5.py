@@ -72,9 +72,8 @@ def holds_numbers(name: str, key: str, dataset: Any) -> bool:
 
 def unpacked_size(dataset: Any) -> int:
     """Chunks are inflated whole, however little of them is used."""
-    chunks = dataset.chunks or [1] * dataset.ndim
-    padded = (math.ceil(size / chunk) * chunk for size, chunk in zip(dataset.shape, chunks, strict=True))
-    return math.prod(padded) * dataset.dtype.itemsize
+    size = _chunk_count(dataset) * math.prod(dataset.chunks) if dataset.chunks else math.prod(dataset.shape)
+    return size * dataset.dtype.itemsize
 
 
 def read_numbers(name: str, key: str, dataset: Any) -> np.ndarray:
@@ -84,10 +83,13 @@ def read_numbers(name: str, key: str, dataset: Any) -> np.ndarray:
     return np.asarray(dataset[()], dtype=float)
 
 
+def _chunk_count(dataset: Any) -> int:
+    axes = zip(dataset.shape, dataset.chunks, strict=True)
+    return math.prod(math.ceil(size / chunk) for size, chunk in axes)
+
+
 def _check_chunks(name: str, key: str, dataset: Any) -> None:
-    count = math.prod(
-        math.ceil(size / chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)
-    )
+    count = _chunk_count(dataset)
     settings = dataset.id.get_create_plist()
     filters = [settings.get_filter(at)[0] for at in range(settings.get_nfilters())]
     # Any other filter could load a plug-in, and the library spends kilobytes on each chunk.

@@ -22,9 +22,8 @@ def find_header(name: str, rows: list[Row]) -> Row:
     if not rows:
         raise MeldError.at(name, None, "the file is empty. Add a row of names, and values below it.")
     body = [cells for _, cells in rows if any(map(is_value, cells))] or [rows[0][1]]
-    used = min(
-        len({at for cells in body for at, cell in enumerate(cells) if cell.strip()}), usual_width(rows)
-    )
+    occupied = {at for cells in body for at, cell in enumerate(cells) if cell.strip()}
+    used = min(len(occupied), usual_width(rows))
 
     above: list[Row] = []
     for row in rows:

@@ -16,12 +16,11 @@ from meldapp.formats.rectangular import is_rectangular
 from meldapp.formats.stan import is_stan
 from meldapp.formats.table import Table
 from meldapp.formats.table_draws import CHAIN, ITERATION
-from meldapp.formats.text import decode, uncommented
+from meldapp.formats.text import HEAD, decode, uncommented
 from meldapp.formats.workbook import is_workbook
 
 Kind = Literal["model", "data", "draws", "study", "zip"]
 
-_HEAD = 2**20
 _MANY_ROWS = 200
 
 
@@ -34,15 +33,15 @@ def identify(name: str, content: bytes) -> Kind:
     if name.lower().endswith(".toml"):
         return "study"
     try:
-        text = decode(name, content[:_HEAD])
-        whole = len(content) <= _HEAD
+        text = decode(name, content[:HEAD])
+        whole = len(content) <= HEAD
         return _text_kind(name, text if whole else text.rpartition("\n")[0], whole)
     except MeldError:
         return "data"
 
 
 def is_model(text: str) -> bool:
-    return bool(re.search(r"\bmodel\s*+\{", uncommented(text[:_HEAD]), re.IGNORECASE))
+    return bool(re.search(r"\bmodel\s*+\{", uncommented(text[:HEAD]), re.IGNORECASE))
 
 
 def _text_kind(name: str, text: str, whole: bool) -> Kind:
@@ -58,9 +57,8 @@ def _text_kind(name: str, text: str, whole: bool) -> Kind:
 
 
 def _holds_draws(table: Table, whole: bool) -> bool:
-    if any(
-        column.name.lower() in CHAIN + ITERATION or column.name.endswith("__") for column in table.columns
-    ):
+    headings = [column.name.lower() for column in table.columns]
+    if any(heading in CHAIN + ITERATION or heading.endswith("__") for heading in headings):
         return True
     named = [column for column in table.columns if column.name]
     if (whole and len(table.lines) < _MANY_ROWS) or any(column.problem for column in named):

@@ -11,7 +11,7 @@ from meldapp.formats.r_tokens import Tokens
 from meldapp.formats.r_values import Context, Items, Order, Value
 from meldapp.formats.results import Data
 from meldapp.formats.sizes import check_names
-from meldapp.formats.text import line_at, uncommented
+from meldapp.formats.text import HEAD, line_at, uncommented
 from meldapp.formats.wording import listing, quote
 
 _NAME = r"""["'`“]?(?:[^\W\d]|\.)[\w.]*+["'`”]?"""
@@ -25,7 +25,7 @@ _FILLS = {"row": "row by row (last index fastest)", "column": "column by column 
 
 
 def is_r(text: str) -> bool:
-    head = uncommented(text[: 2**20])
+    head = uncommented(text[:HEAD])
     lines = [line for line in head.split("\n") if line.strip()]
     # A title such as "N = 30" may stand above a table.
     return bool(_SURELY_R.search(head) or (lines and all(map(_SETTING.match, lines))))

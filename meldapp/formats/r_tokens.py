@@ -86,8 +86,8 @@ class Tokens:
     def _scan(self, position: int) -> None:
         match = self._match(position)
         kind = str(match.lastgroup)
-        text = (
-            match[kind][1:-1] if kind == "string" or (kind == "name" and "`" in match[kind]) else match[kind]
-        )
+        text = match[kind]
+        if kind == "string" or (kind == "name" and "`" in text):
+            text = text[1:-1]
         self.next = Token(kind, text, match.start(kind), "\n" in match["gap"])
         self._end = match.end()

@@ -11,7 +11,7 @@ from meldapp.formats.results import Data
 from meldapp.formats.sizes import check_names
 from meldapp.formats.table import read_table
 from meldapp.formats.table_data import table_data
-from meldapp.formats.text import numbered_lines, uncommented
+from meldapp.formats.text import HEAD, line_at, numbered_lines, uncommented
 from meldapp.formats.wording import on_lines
 
 _HEADING = r'"?[^\W\d][\w.]*+ ?\[[\d, ]*+\]"?'
@@ -22,7 +22,7 @@ _FORMAT = "BUGS rectangular"
 
 def is_rectangular(text: str) -> bool:
     """Without END, a lone table is left to the CSV reader, for which an empty cell has a meaning."""
-    header = _HEADER.search(text, 0, 2**20)
+    header = _HEADER.search(text, 0, HEAD)
     if not header:
         return False
     spaced = not re.search("[,;\t]", re.sub(_HEADING, "", uncommented(header[0])))
@@ -37,7 +37,8 @@ def rectangular_parts(name: str, text: str, order: Order) -> Iterator[Data]:
         block = uncommented(text[header.start() : end.start() if end else len(text)])
         yield table_data(read_table(name, _rows(name, block, line), _FORMAT))
         between += [text[position : header.start()], "\n" * block.count("\n")]
-        position, line = end.end() if end else len(text), line + block.count("\n")
+        position = end.end() if end else len(text)
+        line += block.count("\n")
 
     rest = "".join([*between, text[position:]])
     if is_r(rest):
@@ -45,7 +46,7 @@ def rectangular_parts(name: str, text: str, order: Order) -> Iterator[Data]:
     elif skipped := [number for number, content in numbered_lines(uncommented(rest)) if content.strip()]:
         if stray := re.search(r"(?m)^[^\S\n]*+[-+.\d][-+.\d \t,;]*+$", rest):
             problem = "these numbers are outside the table. Put them between the headings and END."
-            raise MeldError.at(name, rest.count("\n", 0, stray.start()) + 1, problem)
+            raise MeldError.at(name, line_at(rest, stray.start()), problem)
         yield Data({}, _FORMAT, (f"Skipped {on_lines(skipped)}, outside the table.",))
 
 

@@ -8,16 +8,15 @@ from meldapp.formats.chains import Chain, Chains
 from meldapp.formats.delimited import read_delimited
 from meldapp.formats.table import Table
 from meldapp.formats.table_draws import draw_columns
-from meldapp.formats.text import line_at
+from meldapp.formats.text import HEAD, line_at
 
 _SETTING = re.compile(r'(?m)^"?# *+(\w++) *+= *+(\w++)')
-_HEAD = 2**14
+_ADAPTED = re.compile(r'(?m)^"?# *Adaptation term')
+_SETTINGS_END = 2**14  # characters
 
 
 def is_stan(text: str) -> bool:
-    return "stan_version_major" in _settings(text) or bool(
-        re.search(r'(?m)^"?# *Adaptation term', text[: 2**20])
-    )
+    return "stan_version_major" in _settings(text) or bool(_ADAPTED.search(text[:HEAD]))
 
 
 def read_stan(name: str, text: str) -> Chains:
@@ -48,7 +47,7 @@ def read_stan(name: str, text: str) -> Chains:
 def _settings(text: str) -> dict[str, str]:
     if text.startswith("lp__,log_p__,log_g__,"):  # the comments were stripped, but the first row remains
         return {"stan_version_major": "2", "method": "variational"}
-    return dict(reversed(_SETTING.findall(text[:_HEAD])))
+    return dict(reversed(_SETTING.findall(text[:_SETTINGS_END])))
 
 
 def _warm_up(text: str, table: Table, settings: dict[str, str]) -> int:
@@ -60,8 +59,8 @@ def _warm_up(text: str, table: Table, settings: dict[str, str]) -> int:
 
 
 def _rows(settings: dict[str, str], key: str) -> int:
-    iterations, thin = (
-        int(value) if re.fullmatch("[0-9]{1,12}", value := settings.get(name, "")) else 0
-        for name in (key, "thin")
-    )
-    return math.ceil(iterations / (thin or 1))
+    return math.ceil(_whole(settings.get(key, "")) / (_whole(settings.get("thin", "")) or 1))
+
+
+def _whole(text: str) -> int:
+    return int(text) if re.fullmatch("[0-9]{1,12}", text) else 0

@@ -12,7 +12,7 @@ from meldapp.formats.cells import Decimal, decimal_mark, is_value
 from meldapp.formats.columns import Column, read_columns
 from meldapp.formats.header import Row, find_header, usual_width
 from meldapp.formats.sizes import check_elements, check_names
-from meldapp.formats.wording import on_lines, quote
+from meldapp.formats.wording import counted, on_lines, quote
 
 Shortcut = Callable[[int, int, Decimal], tuple[np.ndarray, np.ndarray] | None]
 """From the header's line, the width and the decimal mark to each row's line and values, if that is easy."""
@@ -96,11 +96,8 @@ def _body(name: str, rows: Iterator[Row], names: list[str], notes: list[str]) ->
         if not any(map(str.strip, cells)):
             empty.append(line)
             continue
-        if (
-            width > 1
-            and count
-            and _is_remark(cells, width, after_gap=bool(footer or (empty and empty[-1] > last)))
-        ):
+        after_gap = bool(footer or (empty and empty[-1] > last))
+        if width > 1 and count and _is_remark(cells, width, after_gap=after_gap):
             footer.append((line, cells))
             continue
         if footer:
@@ -126,8 +123,8 @@ def _is_remark(cells: list[str], width: int, *, after_gap: bool) -> bool:
 
 def _wrong_width(name: str, line: int, found: int, expected: int) -> MeldError:
     problem = (
-        f"this row has {found} cell{'s' * (found != 1)}, but the table has {expected} "
-        f"column{'s' * (expected != 1)}. Give every column a name and every row a value or NA in each, "
+        f"this row has {counted(found, 'cell')}, but the table has {counted(expected, 'column')}. "
+        "Give every column a name and every row a value or NA in each, "
         "and put quotation marks round any cell that holds the separator."
     )
     return MeldError.at(name, line, problem)

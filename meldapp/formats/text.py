@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from meldapp.errors import MeldError
 from meldapp.formats.sizes import check_file
 
+HEAD = 2**20  # of a file: enough to tell its kind and layout by
+
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
