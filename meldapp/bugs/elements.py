@@ -22,6 +22,10 @@ class Variable:
         return prod(self.shape)
 
     @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.size)
+
+    @property
     def elements(self) -> np.ndarray:
         return np.arange(self.start, self.start + self.size)
 
@@ -40,6 +44,12 @@ class Elements:
 
     def variable_of(self, element: int) -> Variable:
         return next(v for v in reversed(self.variables.values()) if v.start <= element)
+
+    def array_names(self, elements: np.ndarray) -> list[str]:
+        """Of the variables that hold any of these elements, in the order of their numbers."""
+        variables = list(self.variables.values())
+        numbers = np.searchsorted([variable.start for variable in variables], elements, side="right") - 1
+        return [variables[number].name for number in np.flatnonzero(np.bincount(numbers))]
 
     def name(self, element: int) -> str:
         variable = self.variable_of(element)

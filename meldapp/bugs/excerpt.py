@@ -61,7 +61,7 @@ class Joint:
                 start = earlier.total
                 counters = {name: np.append(earlier.counters[name], new) for name, new in counters.items()}
             self._passes[number] = Passes(statement, counters, targets[:0, 0], start + len(targets))
-            rows = np.flatnonzero(model.observed[targets[:, 0]] <= statement.stochastic)  # not a `<-` of data
+            rows = np.flatnonzero(~model.observed[targets[:, 0]] | statement.stochastic)  # not a `<-` of data
             self._statement[targets[rows]], self._row[targets[rows]] = number, start + rows[:, None]
 
     def passes(self, elements: np.ndarray) -> list[Passes]:
@@ -75,7 +75,7 @@ class Joint:
     def array(self, name: str, *, computed: bool) -> np.ndarray:
         """Its data. With `computed`, also what `<-` makes of constants."""
         variable, model = self.model.elements.variables[name], self.model
-        span = slice(variable.start, variable.start + variable.size)
+        span = variable.span
         if computed:
             return self.constants[span].reshape(variable.shape)
         given = model.observed[span] | ~model.defined[span]
@@ -167,11 +167,8 @@ class Excerpt:
     def add(self, stem: str, values: np.ndarray) -> str:
         """New data, under a name that is free or already holds the same."""
         names = (stem if n == 1 else f"{stem}{n}" for n in count(1))
-        name = next(
-            n
-            for n in names
-            if n not in self.joint.names and np.array_equal(self.added.get(n, values), values)
-        )
+        unused = (name for name in names if name not in self.joint.names)
+        name = next(name for name in unused if np.array_equal(self.added.get(name, values), values))
         self.added[name] = values.astype(float)
         return name
 

@@ -21,7 +21,8 @@ class Factors(Graph):
         for relation in model.relations:
             rows = relation.targets.reshape(len(relation.targets), -1)
             if rows.shape[1] > 1:
-                rows, count = np.column_stack([count + np.arange(len(rows)), rows]), count + len(rows)
+                rows = np.column_stack([count + np.arange(len(rows)), rows])
+                count += len(rows)
             definitions.append((rows, relation.terms))
         super().__init__(count, definitions)
         self.size = self.parents.shape[0]
@@ -37,8 +38,7 @@ class Factors(Graph):
 
         self.fixed_array = np.zeros(self.size, dtype=bool)  # elements of arrays with nothing random in them
         for variable in model.elements.variables.values():
-            span = slice(variable.start, variable.start + variable.size)
-            self.fixed_array[span] = not model.random[span].any()
+            self.fixed_array[variable.span] = not model.random[variable.span].any()
 
     def padded(self, elements: np.ndarray) -> np.ndarray:
         return np.pad(elements, (0, self.size - len(elements)))
@@ -57,7 +57,3 @@ class Factors(Graph):
             frontier.data = through[frontier.indices]
             frontier.eliminate_zeros()
         return reached
-
-
-def incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape)

@@ -7,8 +7,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from meldapp.bugs.lowering import check_size
+from meldapp.bugs.problems import check_size
 from meldapp.bugs.terms import Term, gathers
+
+
+def incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape)
 
 
 class Graph:
@@ -33,9 +37,7 @@ class Graph:
         pairs = [np.broadcast_arrays(child, parent) for child, parent in edges]
         check_size(sum(child.size for child, _ in pairs))
         child, parent = (np.concatenate([pair[k].ravel() for pair in pairs]) for k in (0, 1))
-        self.parents = sparse.csr_array(
-            (np.ones(len(child), dtype=bool), (child, parent)), (vertices, vertices)
-        )
+        self.parents = incidence(child, parent, (vertices, vertices))
 
     @cached_property
     def children(self) -> sparse.csr_array:
@@ -72,9 +74,8 @@ class Graph:
             indices, degrees = indices[np.repeat(passable, degrees)], degrees * passable
         first = np.flatnonzero(seeds)  # one more vertex points to every seed
         pointers = np.concatenate([[0], degrees, [len(first)]]).cumsum()
-        rooted = sparse.csr_array(
-            (np.ones(pointers[-1]), np.concatenate([indices, first]), pointers), (count + 1,) * 2
-        )
+        indices = np.concatenate([indices, first])
+        rooted = sparse.csr_array((np.ones(len(indices)), indices, pointers), (count + 1, count + 1))
         reached = np.zeros(count + 1, dtype=bool)
         reached[csgraph.breadth_first_order(rooted, count, return_predecessors=False)] = True
         return reached[: self.size]

@@ -9,7 +9,6 @@ import numpy as np
 
 from meldapp.bugs.factors import Factors
 from meldapp.bugs.separation import NOWHERE, Separation
-from meldapp.bugs.terms import gathers
 from meldapp.bugs.ties import Tied
 from meldapp.errors import MeldError
 
@@ -24,7 +23,6 @@ BATCHES = 5
 @dataclass(frozen=True)
 class Suggestion:
     link: tuple[str, ...]
-    size: int
     parts: int
     batches: int = 1  # more where the rows are all alike
 
@@ -36,19 +34,20 @@ class Suggestion:
 def suggest(graph: Factors, uncertain: np.ndarray) -> list[Suggestion]:
     """Best first. `uncertain` marks the elements that could be in a link."""
     model, relevant = graph.model, graph.model.graph.ancestors(graph.model.evidence)
-    order = {relation.name: None for relation in model.relations}
-    arrays = {name: (e := model.elements.variables[name].elements)[uncertain[e]] for name in order}
-    arrays = {name: found for name, found in arrays.items() if relevant[found].any()}
-    candidates = dict.fromkeys(
+    arrays = {}
+    for name in dict.fromkeys(relation.name for relation in model.relations):
+        elements = model.elements.variables[name].elements
+        elements = elements[uncertain[elements]]
+        if relevant[elements].any():
+            arrays[name] = elements
+    distinct = dict.fromkeys(
         tuple(name for name in arrays if name in names) for names in _candidates(graph, relevant, arrays)
     )
-    candidates = {
-        names: None for names in candidates if 0 < sum(len(arrays[n]) for n in names) <= LARGEST_LINK
-    }
+    candidates = [names for names in distinct if 0 < sum(len(arrays[n]) for n in names) <= LARGEST_LINK]
     allowed = min(MOST_CANDIDATES, max(4, EFFORT // graph.size))
     found = [
         _verified(graph, names, np.concatenate([arrays[name] for name in names]))
-        for names in islice(candidates, allowed)
+        for names in candidates[:allowed]
     ]
     whole = {each.link for each in found if each}
     small = (e for name, e in arrays.items() if 1 < len(e) <= SMALL_ARRAY and (name,) not in whole)
@@ -64,13 +63,8 @@ def suggest(graph: Factors, uncertain: np.ndarray) -> list[Suggestion]:
 
 def _candidates(graph: Factors, relevant: np.ndarray, arrays: dict[str, np.ndarray]) -> Iterator[set[str]]:
     model = graph.model
-    names = list(model.elements.variables)
-    starts = [variable.start for variable in model.elements.variables.values()]
-    families = []  # each statement's array, and the arrays that it reads
-    for relation in model.select(relevant & model.random):
-        read = [g.elements[model.random[g.elements]] for g in gathers(*relation.terms)]
-        numbers = np.searchsorted(starts, np.concatenate([np.zeros(0), *read]), side="right") - 1
-        families.append((relation, {names[k] for k in np.flatnonzero(np.bincount(numbers))}))
+    relations = model.select(relevant & model.random)
+    families = [(relation, set(model.random_parents(relation))) for relation in relations]
     functions = nx.DiGraph((r.name, parent) for r, parents in families if not r.family for parent in parents)
     drawn = {relation.name for relation, _ in families if relation.family}
 
@@ -98,9 +92,8 @@ def _minimum_cut(cliques: list[set[str]], weights: dict[str, int], source: str, 
     for number, clique in enumerate(cliques):
         for name in sorted(clique):
             network.add_edges_from([(number, (name, "in")), ((name, "out"), number)])
-            network.add_edge(
-                (name, "in"), (name, "out"), **({"capacity": weights[name]} if name in weights else {})
-            )
+            capacity = {"capacity": weights[name]} if name in weights else {}  # none: it cannot be cut
+            network.add_edge((name, "in"), (name, "out"), **capacity)
     try:
         near = nx.minimum_cut(network, (source, "out"), (target, "in"))[1][0]
     except nx.NetworkXUnbounded:
@@ -124,8 +117,9 @@ def _verified(graph: Factors, names: tuple[str, ...], link: np.ndarray) -> Sugge
         except Tied:
             if (alike := int((separation.kinds != NOWHERE).sum())) < 2:
                 return None
-            parts = separation.parts(batches := min(BATCHES, alike))
+            batches = min(BATCHES, alike)
+            parts = separation.parts(batches)
     except MeldError:
         return None
     with_data = sum(graph.evidence[part.vertices].any() for part in parts)
-    return Suggestion(names, len(link), len(parts), batches) if with_data > 1 else None
+    return Suggestion(names, len(parts), batches) if with_data > 1 else None

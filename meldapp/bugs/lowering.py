@@ -1,8 +1,6 @@
 """Syntax → terms: resolves every index, for all passes of a statement's loops at once."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from difflib import get_close_matches
 from functools import reduce
 from math import prod
 
@@ -12,6 +10,7 @@ from meldapp import limits
 from meldapp.bugs import arrays, functions
 from meldapp.bugs.elements import PADDING, Elements
 from meldapp.bugs.functions import ELEMENTWISE, REDUCTIONS, WHOLE_ARRAY
+from meldapp.bugs.problems import Budget, NotYet, Problem, check_size
 from meldapp.bugs.syntax import Call, Expression, Name, Number, Span
 from meldapp.bugs.terms import (
     Apply,
@@ -25,16 +24,9 @@ from meldapp.bugs.terms import (
     gathers,
     reshaped,
 )
+from meldapp.formats.wording import suggestion
 
-
-class Problem(Exception):
-    """A fault in a statement. The caller adds the file and line."""
-
-
-class NotYet(Problem):
-    """It needs a shape or a value that no statement has fixed so far."""
-
-    line = 0
+_EMPTY = -(2**62)  # the position of an empty range
 
 
 class Ragged(Exception):
@@ -42,31 +34,6 @@ class Ragged(Exception):
 
     def __init__(self, lengths: np.ndarray) -> None:
         self.lengths = lengths
-
-
-def suggestion(name: str, known: Iterable[str], otherwise: str) -> str:
-    close = get_close_matches(name, sorted(known), n=1)
-    return f"Did you mean {close[0]}?" if close else otherwise
-
-
-def check_size(count: float, limit: int | None = None) -> None:
-    if count > (limit := limit or limits.GRAPH_EDGES):
-        raise Problem(
-            f"this makes the model's graph too large ({count:,.0f} entries; the limit is {limit:,}). "
-            "Check the loop bounds and indices, or split the data."
-        )
-
-
-@dataclass
-class Budget:
-    """A running total, since many pieces that are each within a limit can exceed it together."""
-
-    limit: int | None = None
-    spent: float = 0
-
-    def spend(self, count: float) -> None:
-        self.spent += count
-        check_size(self.spent, self.limit)
 
 
 def squeezed(core: Shape) -> Shape:
@@ -119,7 +86,8 @@ class Lowering:
             case Number(value):
                 return constant(value)
             case Name(name, None) if name in self.counters:
-                self.budget.spend(len(counter := _collapsed(self.counters[name])))
+                counter = _collapsed(self.counters[name])
+                self.budget.spend(len(counter))
                 return Const(counter.astype(float))
             case Name():
                 term = self._reference(node)
@@ -194,7 +162,8 @@ class Lowering:
                 )
             sizes = [len(axis), *[1] * rank]
             if axis.ndim == 2:
-                sizes[placed := placed + 1] = axis.shape[1]
+                placed += 1
+                sizes[placed] = axis.shape[1]
             found = found * extent + axis.reshape(sizes) - 1
             empty = empty | (axis.reshape(sizes) == _EMPTY)
         return np.where(empty, PADDING, variable.start + found)
@@ -274,9 +243,8 @@ class Lowering:
             return Const(np.array([sizes], dtype=float), (len(sizes),))
         if name == "c" and terms:
             flat = tuple(reshaped(term, (prod(term.core),)) for term in terms)
-            return Apply(
-                lambda *values: arrays.concatenate(list(values)), flat, (sum(t.core[0] for t in flat),)
-            )
+            length = sum(term.core[0] for term in flat)
+            return Apply(lambda *values: arrays.concatenate(list(values)), flat, (length,))
         return _whole_array(name, terms)
 
     def _reduction(self, name: str, argument: Expression) -> Term:
@@ -297,9 +265,6 @@ class Lowering:
         return Apply(REDUCTIONS[name], (reshaped(term, (size,)), real))
 
 
-_EMPTY = -(2**62)  # the position of an empty range
-
-
 def _collapsed(values: np.ndarray) -> np.ndarray:
     return values[:1] if len(values) > 1 and (values == values[0]).all() else values
 
@@ -317,9 +282,8 @@ def _elementwise(name: str, function: functions.Function, terms: list[Term]) -> 
         sizes = " and ".join(describe(term.core) for term in terms)
         raise Problem(f"the operands of {name} have {sizes}. Make their ranges agree.")
     core = cores.pop() if cores else ()
-    return Apply(
-        function, tuple(reshaped(t, core if prod(t.core) > 1 else (1,) * len(core)) for t in terms), core
-    )
+    operands = (reshaped(term, core if prod(term.core) > 1 else (1,) * len(core)) for term in terms)
+    return Apply(function, tuple(operands), core)
 
 
 def _whole_array(name: str, terms: list[Term]) -> Term:
@@ -327,9 +291,8 @@ def _whole_array(name: str, terms: list[Term]) -> Term:
     _check_count(name, len(terms), *sorted({len(ranks) for ranks in forms}))
     ranks = tuple(len(term.core) for term in terms)
     if ranks not in forms:
-        ranks = min(
-            (r for r in forms if len(r) == len(terms)), key=lambda r: np.abs(np.subtract(r, ranks)).sum()
-        )
+        possible = [form for form in forms if len(form) == len(terms)]
+        ranks = min(possible, key=lambda form: np.abs(np.subtract(form, ranks)).sum())
         terms = [fit(term, rank, f"the argument of {name}") for term, rank in zip(terms, ranks, strict=True)]
     function, cores = WHOLE_ARRAY[name][ranks], [term.core for term in terms]
     if name in ("inverse", "logdet") and cores[0][0] != cores[0][1]:

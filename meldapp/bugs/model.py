@@ -7,14 +7,16 @@ import numpy as np
 
 from meldapp.bugs.arrays import maximum, minimum
 from meldapp.bugs.graph import Graph
-from meldapp.bugs.lowering import Budget, suggestion
 from meldapp.bugs.parser import parse
+from meldapp.bugs.problems import Budget, blaming
 from meldapp.bugs.relations import Relation, relate
 from meldapp.bugs.syntax import Source
-from meldapp.bugs.terms import Apply, Const, Gather, Term, constant, evaluate, rows_reading
+from meldapp.bugs.terms import Apply, Const, Gather, Term, constant, evaluate, gathers, rows_reading
 from meldapp.bugs.univariate import EXTENDABLE
-from meldapp.bugs.unroll import Placed, blaming, in_even_groups, unroll
+from meldapp.bugs.unroll import Placed, in_even_groups, unroll
 from meldapp.errors import MeldError
+from meldapp.formats import element_name
+from meldapp.formats.wording import suggestion
 
 
 class Model:
@@ -65,6 +67,11 @@ class Model:
         """The rows that define a marked element."""
         return [part for relation in self.relations for part in relation.where(relation.touches(marked))]
 
+    def random_parents(self, relation: Relation) -> list[str]:
+        """The arrays whose random elements it reads."""
+        read = [gather.elements[self.random[gather.elements]] for gather in gathers(*relation.terms)]
+        return self.elements.array_names(np.concatenate([np.zeros(0, dtype=int), *read]))
+
     def find(self, name: str, index: tuple[int, ...] = ()) -> np.ndarray:
         """The elements that a name stands for. A bare array name means all that statements define."""
         nodes = {relation.name for relation in self.relations}
@@ -80,7 +87,7 @@ class Model:
             if self.defined[element]:
                 return np.array([element])
         first, last = (self.elements.name(e) for e in self.find(name)[[0, -1]])
-        spelt = f"{name}[{','.join(map(str, index))}]"
+        spelt = element_name(name, index)
         raise MeldError(f"{self.file} defines no {spelt}. Choose an element from {first} to {last}.")
 
     def error(self, element: int, problem: str) -> MeldError:
@@ -93,7 +100,8 @@ class Model:
         kept, count = [], np.zeros((2, self.size), dtype=int)  # definitions of nodes, and of their data
         for part in sorted(placed, key=lambda p: p.statement.line):
             is_data = self.observed[part.targets] & (not part.statement.stochastic)
-            np.add.at(count, where := (is_data.astype(int), part.targets), 1)
+            where = is_data.astype(int), part.targets
+            np.add.at(count, where, 1)
             if (twice := part.targets[count[where] > 1]).size:
                 name = self.elements.name(twice[0])
                 problem = (
@@ -104,9 +112,8 @@ class Model:
             if rows.size:
                 kept.append(part.at(rows) if is_data.any() else part)
         if not kept:
-            raise MeldError.at(
-                self.file, None, "the model defines no node. Add a statement such as x ~ dnorm(0, 1)."
-            )
+            problem = "the model defines no node. Add a statement such as x ~ dnorm(0, 1)."
+            raise MeldError.at(self.file, None, problem)
         return kept
 
     def _graph(self) -> Graph:
@@ -132,9 +139,8 @@ class Model:
         if cycle := self.graph.cycle():
             names = [self.elements.name(element) for element in cycle]
             path = " ← ".join([*(names if len(names) <= 8 else [*names[:4], "…", *names[-3:]]), names[0]])
-            raise self.error(
-                cycle[0], f"depends on itself, in the cycle {path}. Remove one of these dependencies."
-            )
+            problem = f"depends on itself, in the cycle {path}. Remove one of these dependencies."
+            raise self.error(cycle[0], problem)
 
     def _check_observations(self) -> None:
         for relation in self.select(self.observed):
@@ -150,9 +156,8 @@ class Model:
                 )
                 if relation.family not in EXTENDABLE:
                     raise self.error(odd[0], f"{problem} Correct the data.")
-                self.notes.append(
-                    str(self.error(odd[0], f"{problem} It is extended to real values by log-gamma."))
-                )
+                note = self.error(odd[0], f"{problem} It is extended to real values by log-gamma.")
+                self.notes.append(str(note))
 
     def _resolve_bounds(self, relation: Relation, spelt_i: np.ndarray) -> list[Relation]:
         if not relation.censoring:
@@ -188,8 +193,6 @@ class Model:
             for part in relation.where(rows):
                 low, high = part.censoring or (constant(-np.inf), constant(np.inf))
                 least = np.floor(lower[part.targets]) + 1 if part.is_count else lower[part.targets]
-                bounds = (
-                    Apply(maximum, (low, Const(least))),
-                    Apply(minimum, (high, Const(upper[part.targets]))),
-                )
-                yield replace(part, censoring=bounds)
+                low = Apply(maximum, (low, Const(least)))
+                high = Apply(minimum, (high, Const(upper[part.targets])))
+                yield replace(part, censoring=(low, high))

@@ -48,9 +48,8 @@ def _quadratic(x: Array, mean: Array, precision: Array) -> Array:
 
 
 def _normal(x: Array, mean: Array, precision: Array) -> Array:
-    return 0.5 * (
-        log_determinant(precision) - x.shape[-1] * np.log(2 * np.pi) - _quadratic(x, mean, precision)
-    )
+    scale = log_determinant(precision) - x.shape[-1] * np.log(2 * np.pi)
+    return 0.5 * (scale - _quadratic(x, mean, precision))
 
 
 def _conditional(noise: np.ndarray, mean: Array, precision: Array, known: Array) -> tuple[Array, Array]:

@@ -38,7 +38,9 @@ def model_text(source: Source, header: str = "", comments: Mapping[int, str] | N
         comment = (comments or {}).get(position)
         leave(statement.loops if comment is None else ())
         if comment is not None:
-            lines += [""] * (position > 0) + _comment(comment, 1)
+            if position:
+                lines.append("")
+            lines += _comment(comment, 1)
         for loop in statement.loops[len(entered) :]:
             entered.append(loop)
             lines.append("  " * len(entered) + f"for ({loop.counter} in {_index(loop.span)}) {{")

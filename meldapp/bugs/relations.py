@@ -4,12 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meldapp.bugs.lowering import Problem, describe, fit, squeezed, suggestion
+from meldapp.bugs.lowering import describe, fit, squeezed
 from meldapp.bugs.multivariate import MULTIVARIATE, Multivariate
+from meldapp.bugs.problems import Problem
 from meldapp.bugs.syntax import Call, Expression
 from meldapp.bugs.terms import Const, Term, at_rows, constant
 from meldapp.bugs.univariate import UNIVARIATE, Univariate
 from meldapp.bugs.unroll import Placed
+from meldapp.formats.wording import counted, suggestion
 
 Interval = tuple[Term, Term]
 
@@ -36,6 +38,11 @@ class Relation:
         return self.family == "dmulti" or (self.family in UNIVARIATE and UNIVARIATE[self.family].count)
 
     @property
+    def is_divisible(self) -> bool:
+        """Whether some elements of a node can be fixed, and the others left free."""
+        return self.family in MULTIVARIATE and MULTIVARIATE[self.family].divisible
+
+    @property
     def terms(self) -> tuple[Term, ...]:
         return (*self.arguments, *(self.truncation or ()), *(self.censoring or ()))
 
@@ -50,23 +57,18 @@ class Relation:
 
     def where(self, keep: np.ndarray) -> "list[Relation]":
         """The rows to keep, as a list of one relation or none."""
-        if keep.all() or not keep.any():
-            return [self] if keep.any() else []
+        if not keep.any():
+            return []
+        if keep.all():
+            return [self]
         rows = np.flatnonzero(keep)
         truncation, censoring = (
             bounds and (at_rows(bounds[0], rows), at_rows(bounds[1], rows))
             for bounds in (self.truncation, self.censoring)
         )
         arguments = tuple(at_rows(argument, rows) for argument in self.arguments)
-        return [
-            replace(
-                self,
-                targets=self.targets[rows],
-                arguments=arguments,
-                truncation=truncation,
-                censoring=censoring,
-            )
-        ]
+        kept = replace(self, targets=self.targets[rows], arguments=arguments)
+        return [replace(kept, truncation=truncation, censoring=censoring)]
 
 
 def relate(placed: Placed) -> Relation:
@@ -79,14 +81,13 @@ def relate(placed: Placed) -> Relation:
     family = call.function
     distribution = UNIVARIATE.get(family) or MULTIVARIATE.get(family)
     if distribution is None:
-        mend = suggestion(
-            family, UNIVARIATE | MULTIVARIATE, "Choose one in docs/bugs.md, or use the zeros trick."
-        )
+        otherwise = "Choose one in docs/bugs.md, or use the zeros trick."
+        mend = suggestion(family, UNIVARIATE | MULTIVARIATE, otherwise)
         raise Problem(f"the distribution {family} is not supported. {mend}")
     expected = distribution.parameters
     if len(call.arguments) != len(expected):
-        takes = f"{len(expected)} argument{'s' * (len(expected) != 1)} ({', '.join(expected)})"
-        takes = takes if expected else "no arguments"
+        listed = f"{counted(len(expected), 'argument')} ({', '.join(expected)})"
+        takes = listed if expected else "no arguments"
         raise Problem(f"{family} takes {takes}, got {len(call.arguments)}. Check the commas and brackets.")
     arguments = tuple(
         fit(placed.passes.term(argument), rank, f"the {parameter} of {family}")
@@ -108,11 +109,9 @@ def relate(placed: Placed) -> Relation:
     if isinstance(distribution, Multivariate) or not (distribution.cdf or family == "dflat"):
         raise Problem(f"{bounds.kind}(,) is not supported on {family}. Remove it, or bound another node.")
     interval = _bound(placed, bounds.lower, -np.inf), _bound(placed, bounds.upper, np.inf)
-    return (
-        replace(relation, truncation=interval)
-        if bounds.kind == "T"
-        else replace(relation, censoring=interval)
-    )
+    if bounds.kind == "T":
+        return replace(relation, truncation=interval)
+    return replace(relation, censoring=interval)
 
 
 def _bound(placed: Placed, node: Expression | None, default: float) -> Term:

@@ -13,7 +13,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from meldapp import limits
-from meldapp.bugs.factors import Factors, incidence
+from meldapp.bugs.factors import Factors
+from meldapp.bugs.graph import incidence
 from meldapp.bugs.ties import Tied, tie
 from meldapp.errors import MeldError
 
@@ -34,14 +35,7 @@ class Separation:
         self.graph, self.model, self.link = graph, graph.model, link
         marked = self._marked = graph.padded(self.model.mask([link]))
         unknown = graph.descendants(graph.drawn & ~marked, marked) & ~marked
-        for element in link[~graph.drawn[link] & ~(graph.parents[link] @ unknown)]:
-            raise self.model.error(element, "is a function of the rest of the link. Remove it from the link.")
-        for matrix in (r.targets for r in self.model.select(marked) if r.family == "dwish"):
-            for element in matrix[np.triu(marked[matrix] & marked[matrix].swapaxes(1, 2), 1)]:
-                problem = (
-                    "repeats another element of its symmetric matrix. Choose a link without this matrix."
-                )
-                raise self.model.error(element, problem)
+        self._check_no_repeats(unknown)
         self._relevant = graph.ancestors(graph.evidence | marked)
         kept = self._relevant & (unknown | marked)
         child, parent = graph.parents.nonzero()
@@ -139,6 +133,16 @@ class Separation:
             needed = self._with_copies([np.append(own, spare[home == m]) for m, own in enumerate(seeds)])
         written = graph.padded(self.model.defined) & ~self._marked
         return [found[written[found]] for found in needed], spare[home == NOWHERE]
+
+    def _check_no_repeats(self, unknown: np.ndarray) -> None:
+        graph, link, marked = self.graph, self.link, self._marked
+        if (fixed := link[~graph.drawn[link] & ~(graph.parents[link] @ unknown)]).size:
+            problem = "is a function of the rest of the link. Remove it from the link."
+            raise self.model.error(fixed[0], problem)
+        for matrix in (r.targets for r in self.model.select(marked) if r.family == "dwish"):
+            if (mirrored := matrix[np.triu(marked[matrix] & marked[matrix].swapaxes(1, 2), 1)]).size:
+                cause = "repeats another element of its symmetric matrix."
+                raise self.model.error(mirrored[0], f"{cause} Choose a link without this matrix.")
 
     def _homes(
         self, spare: np.ndarray, parts: list[Part], has: np.ndarray, needed: list[np.ndarray]

@@ -50,9 +50,8 @@ def draw(model: Model, relation: Relation, noise: Inputs) -> Assignment:
     if relation.family == "dinterval":
         return Assignment(targets, Apply(interval_of, relation.arguments))
     if relation.family == "dflat":
-        raise model.error(
-            relation.heads[0], "has the improper prior dflat, and no data. Give it a proper prior."
-        )
+        problem = "has the improper prior dflat, and no data. Give it a proper prior."
+        raise model.error(relation.heads[0], problem)
     distribution = relation.distribution
     if isinstance(distribution, Multivariate):
         z = noise.take(rows, distribution.noise_size(targets.shape[1]))
@@ -62,9 +61,8 @@ def draw(model: Model, relation: Relation, noise: Inputs) -> Assignment:
 
     def plain(z: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
         below = ndtr(z)
-        return distribution.quantile(
-            below, 1 - below if distribution.closed_quantile else ndtr(-z), *parameters
-        )
+        above = 1 - below if distribution.closed_quantile else ndtr(-z)  # a closed quantile ignores it
+        return distribution.quantile(below, above, *parameters)
 
     def truncated(z: np.ndarray, lower: np.ndarray, upper: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
         before, within, after = distribution.mass(lower, upper, *parameters)
@@ -77,8 +75,8 @@ def draw(model: Model, relation: Relation, noise: Inputs) -> Assignment:
 
 def check_divisible(model: Model, relation: Relation, held: np.ndarray) -> None:
     """For rows that are not wholly held."""
-    distribution, part = relation.distribution, relation.targets[held[relation.targets]]
-    if part.size and not (isinstance(distribution, Multivariate) and distribution.divisible):
+    part = relation.targets[held[relation.targets]]
+    if part.size and not relation.is_divisible:
         problem = f"is part of a {relation.family} node, and cannot be fixed alone. Use the whole node."
         raise model.error(part[0], problem)
 
@@ -110,14 +108,14 @@ class Simulator:
         held = model.mask([given]) | (model.observed & use_data)
         # A vector's parents hang on its first element, so the search passes through a partly held one.
         partial = model.mask(r.heads[r.touches(~held)] for r in model.relations if r.family)
-        self.needed = model.graph.ancestors(model.mask([wanted]) & ~held, stop=held & ~partial)
-        self.needed[wanted] = True
+        needed = model.graph.ancestors(model.mask([wanted]) & ~held, stop=held & ~partial)
+        needed[wanted] = True
         noise = Inputs(2 * model.size)
-        assignments = [_draw_rest(model, r, noise, held) for r in model.select(self.needed & ~held)]
+        assignments = [_draw_rest(model, r, noise, held) for r in model.select(needed & ~held)]
         self.noise_size, self.wanted = len(noise), Gather(wanted)
         self.program = Program(model.values, np.concatenate([noise.elements, given]), assignments)
         widest = max((g.size for a in assignments for g in (a.targets, *_reads(a))), default=1)
-        self.chunk = max(1, CHUNK_VALUES // max(widest, int(self.needed.sum())))
+        self.chunk = max(1, CHUNK_VALUES // max(widest, int(needed.sum())))
 
     def __call__(self, inputs: np.ndarray, *terms: Term) -> list[np.ndarray]:
         """From rows of [noise, given values]: the wanted elements, then any further terms, a row for each."""
@@ -132,9 +130,8 @@ class Simulator:
     def sample(self, rng: np.random.Generator, count: int, given: np.ndarray | None = None) -> np.ndarray:
         given = np.zeros((count, 0)) if given is None else given
         parts = np.array_split(given, -(-count // self.chunk))
-        return np.concatenate(
-            [self(np.hstack([rng.standard_normal((len(part), self.noise_size)), part]))[0] for part in parts]
-        )
+        inputs = (np.hstack([rng.standard_normal((len(part), self.noise_size)), part]) for part in parts)
+        return np.concatenate([self(rows)[0] for rows in inputs])
 
 
 def _reads(assignment: Assignment) -> list[np.ndarray]:

@@ -10,6 +10,7 @@ from meldapp.bugs.factors import Factors
 from meldapp.errors import MeldError
 
 LONGEST_SHOWN = 12  # nodes
+_HEAD_TO_HEAD = "The link is a common effect of both sides (head to head), so knowing it ties them. "
 
 
 class Tied(MeldError):
@@ -44,7 +45,7 @@ def tie(graph: Factors, edges: sparse.csr_array, link: np.ndarray, seen: np.ndar
     cut = len(words) > 2 * LONGEST_SHOWN
     shown = " ".join([*words[:LONGEST_SHOWN], "…", *words[-LONGEST_SHOWN:]] if cut else words)
     causes = tuple(map(model.elements.name, _causes(graph, link, path)[:4]))
-    why = "The link is a common effect of both sides (head to head), so knowing it ties them. " * collider
+    why = _HEAD_TO_HEAD if collider else ""
     mend = f"Try {' or '.join(causes)} in the link." if causes else "Choose another link."
     message = f"{model.file}: given this link the model stays in one piece, by the path {shown}. {why}{mend}"
     return Tied(message, tuple(words[::2]), causes)

@@ -74,7 +74,8 @@ class Univariate:
 
     def mass(self, lower: Array, upper: Array, *parameters: Array) -> tuple[Array, Array, Array]:
         """The probability below, within and above [lower, upper]."""
-        before, from_lower = self.tails(-floor(-lower) - 1 if self.count else lower, *parameters)
+        last_below = -floor(-lower) - 1 if self.count else lower  # ⌈lower⌉ − 1
+        before, from_lower = self.tails(last_below, *parameters)
         to_upper, after = self.tails(upper, *parameters)
         return before, where(before < 0.5, to_upper - before, from_lower - after), after
 

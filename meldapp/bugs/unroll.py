@@ -4,8 +4,7 @@ Statement order means nothing, and a loop bound may be computed by another state
 here repeat until none makes progress.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -16,22 +15,13 @@ import numpy as np
 
 from meldapp import limits
 from meldapp.bugs.elements import Elements
-from meldapp.bugs.lowering import (
-    Budget,
-    Lowering,
-    NotYet,
-    Problem,
-    Ragged,
-    check_rank,
-    check_size,
-    describe,
-    squeezed,
-    suggestion,
-)
+from meldapp.bugs.lowering import Lowering, Ragged, check_rank, describe, squeezed
 from meldapp.bugs.multivariate import MULTIVARIATE
+from meldapp.bugs.problems import Budget, NotYet, Problem, blaming, check_size
 from meldapp.bugs.syntax import Call, Loop, Name, Number, Source, Span, Statement, names_in
 from meldapp.bugs.terms import Term, evaluate, reshaped, rows_reading
 from meldapp.errors import MeldError
+from meldapp.formats.wording import suggestion
 
 Passes = TypeVar("Passes", Lowering, "Placed")
 Result = TypeVar("Result")
@@ -60,17 +50,6 @@ class Placed:
             sides = f"the left side has {describe(core)} and the right has {describe(term.core)}"
             raise Problem(f"{sides}. Make their ranges agree.")
         return reshaped(term, core)
-
-
-@contextmanager
-def blaming(file: str, line: int, *spared: type[Problem]) -> Iterator[None]:
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except spared:
-        raise
-    except Problem as problem:
-        raise MeldError.at(file, line, str(problem)) from None
 
 
 def in_even_groups(lower: Callable[[Passes], Result], passes: Passes) -> list[Result]:
@@ -148,10 +127,7 @@ def _assume_scalar(elements: Elements, by_name: dict[str, list[Statement]], decl
 
 def used_names(source: Source) -> set[str]:
     """Names that are read anywhere, loop counters aside."""
-    found = {name for declared in source.declarations for name in names_in(declared)}
-    for statement in source.statements:
-        found |= _read_by(statement)
-    return found
+    return set().union(*map(names_in, source.declarations), *map(_read_by, source.statements))
 
 
 def _read_by(statement: Statement) -> set[str]:
@@ -165,11 +141,11 @@ def _check_names(source: Source, defined: set[str], data: Mapping[str, np.ndarra
     declared, known = {name.name for name in source.declarations}, defined | set(data)
     reads = [(name.line, names_in(name) - declared) for name in source.declarations]
     for line, names in reads + [(s.line, _read_by(s)) for s in source.statements]:
-        for name in sorted(names - known):
+        if unknown := names - known:
+            name = min(unknown)
             hint = suggestion(name, known, "Add it to the data.")
-            raise MeldError.at(
-                source.file, line, f"{name} is not in the data, and no statement defines it. {hint}"
-            )
+            problem = f"{name} is not in the data, and no statement defines it. {hint}"
+            raise MeldError.at(source.file, line, problem)
 
 
 def _structural_names(source: Source) -> set[str]:
@@ -216,7 +192,8 @@ def _passes(elements: Elements, statement: Statement, budget: Budget) -> list[Lo
 
 def _enter(loop: Loop, passes: Lowering) -> Lowering:
     first, lengths = (np.broadcast_to(a, passes.rows) for a in passes.span(loop.span, "the loop's range"))
-    check_size(rows := lengths.sum(dtype=float), limits.GRAPH_NODES)
+    rows = lengths.sum(dtype=float)
+    check_size(rows, limits.GRAPH_NODES)
     passes.budget.spend(rows * (1 + len(passes.counters)))
     outer = np.repeat(np.arange(passes.rows), lengths)
     counter = first[outer] + np.arange(len(outer)) - (lengths.cumsum() - lengths)[outer]
@@ -255,9 +232,8 @@ def _place(
                 _allocate(elements, name, tuple(max(int(a.max()) for a in axis) for axis in extents))
             check_rank(name, elements.variables[name].shape, len(axes))
             targets = passes.locate(name, axes)
-            placed.append(
-                Placed(statement, passes, np.broadcast_to(targets, (passes.rows, *targets.shape[1:])))
-            )
+            targets = np.broadcast_to(targets, (passes.rows, *targets.shape[1:]))
+            placed.append(Placed(statement, passes, targets))
 
 
 def _target_axes(statement: Statement, passes: Lowering) -> tuple[Statement, Lowering, list[np.ndarray]]:
@@ -301,9 +277,8 @@ def _propagate(file: str, placed: Placed) -> bool:
         values[part.targets[ready]] = result[ready]
         return bool(ready.any())
 
-    unknown = (
-        np.isnan(placed.passes.elements.values[placed.targets]).reshape(len(placed.targets), -1).any(axis=1)
-    )
+    current = placed.passes.elements.values[placed.targets]
+    unknown = np.isnan(current).reshape(len(current), -1).any(axis=1)
     if placed.statement.stochastic or not unknown.any():
         return False
     with blaming(file, placed.statement.line):

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from meldapp.bugs.lowering import suggestion
 from meldapp.errors import MeldError
 from meldapp.formats import Draws, split_element
+from meldapp.formats.wording import suggestion
 from meldapp.melding.context import digest, stream
 from meldapp.melding.submodel import Drawn, Function, PriorPart, Role, Submodel, Table, Target
 from meldapp.melding.support import Support, support_of_draws
