@@ -1,6 +1,5 @@
 """The Python API. The command line is a thin shell over it."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -30,8 +29,8 @@ from meldapp.study.description import describe
 from meldapp.study.sources import read_source
 from meldapp.study.spec import Entry, Study
 from meldapp.study.split_files import split as split
+from meldapp.study.storage import FilePath
 
-FilePath = str | os.PathLike[str]
 Progress = Callable[[str, float], None]
 
 
@@ -76,9 +75,9 @@ class Fit:
         return to_arviz(self._posterior)
 
     def _names(self, parameters: Sequence[str] | None) -> list[str]:
-        return (
-            select(self.parameters, parameters) if parameters else self._posterior.scalars or self.parameters
-        )
+        if parameters:
+            return select(self.parameters, parameters)
+        return self._posterior.scalars or self.parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +129,9 @@ class Result:
         run, variant = self._run, series.normal_variant(self._run, normal)
         fits = {each.name: Fit(each.posterior) for each in series.compared(run, variant)}
         fits["melded"] = replace(self.melded, notes=(*self.melded.notes, *series.absences(run, variant)))
-        return fits | ({"normal": self.normal(variant)} if "normal" in fits else {})
+        if "normal" in fits:
+            fits["normal"] = self.normal(variant)
+        return fits
 
     def under(self, pool: str, weights: Sequence[float] | None = None, *, top_up: bool = False) -> Fit:
         """The posterior under another pool, by reweighting. With `top_up`, it samples again if need be."""
@@ -179,21 +180,19 @@ def meld(
     progress: Progress | None = None,
 ) -> Result:
     """Options left out come from the study. `order` and `cut` name submodels."""
-    order, cut = ([names] if isinstance(names, str) else list(dict.fromkeys(names)) for names in (order, cut))
-    for name in (name for name in (*order, *cut) if name not in study.names):
-        raise MeldError(f"The study has no submodel '{name}'. Choose one of {', '.join(study.names)}.")
+    order, cut = _submodels(study, order), _submodels(study, cut)
     Sampler(method, factorisation=factorisation)  # so that a typo shows before any file is read
     options: dict[str, Any] = {"method": method, "factorisation": factorisation, "joint": joint}
     own = study.estimator
     study = replace(
         study,
         estimator=Estimator(estimator or own.name, own.bandwidth if bandwidth is None else bandwidth),
-        reference=study.reference or toml.STANDARD * match_quantiles,
+        reference=study.reference or (toml.STANDARD if match_quantiles else ""),
     )
     check_ess(ess)
     with executor(scheduler) as elsewhere:
         melding = build(study, replace(_context(progress), executor=elsewhere))
-        places = {key: [*map(study.names.index, names)] for key, names in (("order", order), ("cut", cut))}
+        places = {"order": list(map(study.names.index, order)), "cut": list(map(study.names.index, cut))}
         run = melding.run(study.pool(pool, weights), ess=ess, seed=seed, **options | places)
     return Result(study, melding, run, {"ess": ess, "seed": seed}, options | {"order": order, "cut": cut})
 
@@ -212,9 +211,13 @@ def fit(
     """Fits one BUGS model as it stands. `monitor` names large arrays to keep."""
     check_ess(ess)
     files = {str(path): storage.read_file(Path(path)) for path in (model, *data, *inits)}
-    paths: dict[str, Any] = {"data": tuple(map(str, data)), "inits": tuple(map(str, inits))}
     entry = Entry(
-        Path(model).name, model=str(model), monitor=tuple(monitor), array_order=array_order, **paths
+        Path(model).name,
+        model=str(model),
+        data=tuple(map(str, data)),
+        inits=tuple(map(str, inits)),
+        monitor=tuple(monitor),
+        array_order=array_order,
     )
     source = read_source(Study(files=files), entry)
     assert source
@@ -225,6 +228,15 @@ def fit(
         )
     context = replace(_context(progress), seed=seed)
     return Fit(Alone(submodel, (), ess, context, patient=True).posterior, submodel.notes)
+
+
+def _submodels(study: Study, names: Sequence[str]) -> list[str]:
+    """One name needs no list."""
+    distinct = [names] if isinstance(names, str) else list(dict.fromkeys(names))
+    for name in distinct:
+        if name not in study.names:
+            raise MeldError(f"The study has no submodel '{name}'. Choose one of {', '.join(study.names)}.")
+    return distinct
 
 
 def _context(progress: Progress | None) -> Context:

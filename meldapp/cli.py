@@ -181,9 +181,19 @@ def split(
     array_order: Order = "auto",
 ) -> None:
     """Cut a joint model at a link, and write the parts as a study that melds back to it."""
-    from meldapp.study.split_files import report
+    from meldapp import terminal
+    from meldapp.study.split_files import suggested_links
 
-    print(report(model, data or (), link, out, batches, prior, array_order))
+    data = data or []
+    if link is None:
+        if out is not None:
+            raise MeldError("--out needs a link. Add --link, or leave both out to see links that would work.")
+        terminal.print_suggestions(model, suggested_links(model, data, array_order))
+        return
+    study = meldapp.split(
+        model, *data, link=link, batches=batches, prior=prior, array_order=array_order, out=out
+    )
+    terminal.print_parts(study, out)
 
 
 @app.command()

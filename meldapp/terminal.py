@@ -1,8 +1,10 @@
 """Results and progress as text, for the command line."""
 
+import shlex
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import pandas as pd
 from rich import box
@@ -11,7 +13,9 @@ from rich.table import Table
 from rich.text import Text
 
 from meldapp.api import Fit, Progress
+from meldapp.bugs.links import Suggestion
 from meldapp.melding.result import select
+from meldapp.melding.sensitivity import STEPS
 from meldapp.plots.numbers import formatted
 from meldapp.runs.export import to_csv
 from meldapp.study.spec import Study
@@ -35,7 +39,9 @@ def progress() -> Iterator[Progress]:
 
 
 def provenance(study: Study) -> list[str]:
-    return ["This study uses simulated data."] if study.simulated else [study.credit] if study.credit else []
+    if study.simulated:
+        return ["This study uses simulated data."]
+    return [study.credit] if study.credit else []
 
 
 def print_notes(notes: Sequence[str]) -> None:
@@ -51,8 +57,9 @@ def print_results(
     wanted = select(main.parameters, parameters) if parameters else None
     tables = {}
     for name, fit in fits.items():
-        own = wanted and [parameter for parameter in wanted if parameter in fit.parameters]
-        if own != []:
+        if not wanted:
+            tables[name] = fit.summary()
+        elif own := [parameter for parameter in wanted if parameter in fit.parameters]:
             tables[name] = fit.summary(own)
     table = pd.concat(tables, names=["result"]).reset_index()
     print_table(table[CSV_COLUMNS] if csv else table, csv=csv)
@@ -67,14 +74,27 @@ def print_sweep(
     table = pd.concat({weight: fit.summary(parameters) for weight, fit in fits.items()}, names=["weight"])
     table = table.reset_index().assign(result="melded")
     print_table(table[[*CSV_COLUMNS, "weight"]] if csv else table.drop(columns="result"), csv=csv)
-    doubts = [
-        f"weight {weight:g}: {fit.verdict.sentence}"
-        for weight, fit in fits.items()
-        if not fit.verdict.trusted
-    ]
-    if len(fits) < 21:
+    verdicts = {weight: fit.verdict for weight, fit in fits.items()}
+    doubts = [f"weight {weight:g}: {v.sentence}" for weight, v in verdicts.items() if not v.trusted]
+    if len(fits) < len(STEPS):
         doubts.append("Weights at which the pool is undefined are left out.")
     print_notes([*notes, *(doubts or ["The result is reliable at every weight."])])
+
+
+def print_suggestions(model: Path, suggestions: Sequence[Suggestion]) -> None:
+    print(f"Links that split {model}, best first:")
+    for each in suggestions:
+        link = ",".join(each.link)
+        quoted = f'"{link}"' if "[" in link else link
+        batches = f" --batches {each.batches}" if each.batches > 1 else ""
+        print(f"{each.outcome:>10}:  --link {quoted}{batches}")
+
+
+def print_parts(study: Study, out: Path | None) -> None:
+    print(study.description)
+    for entry in study.entries:
+        print(f"  {entry.name} ({entry.model}): {entry.description}")
+    print(f"Meld them with: meldapp run {shlex.quote(str(out))}" if out else "Add --out DIR to write them.")
 
 
 def print_table(table: pd.DataFrame, *, csv: bool) -> None:

@@ -21,11 +21,7 @@ from meldapp.melding.support import Support
 def role_of(model: Model, link: np.ndarray) -> Role:
     marked = model.mask([link])
     for relation in model.select(marked):
-        partly = not marked[relation.targets].all() and relation.family not in (
-            "dmnorm",
-            "dmnorm.vcov",
-            "dmt",
-        )
+        partly = not marked[relation.targets].all() and not relation.is_divisible
         if relation.family in (None, "dinterval") or partly:
             return "deterministic"
     parents = model.graph.ancestors(marked) & model.stochastic & ~marked
@@ -78,18 +74,16 @@ def _part(model: Model, components: tuple[int, ...], link: np.ndarray, real: np.
         exact = in_chunks(Density(model, link, given=link, prior=True))
     elif role == "stochastic" and _are_siblings(model, relations, link):
         conditional = _conditional(simulator, relations, link)
-    return Simulated(components, size + len(link) * bool(real.any()), simulate, bounds, exact, conditional)
+    noise_size = size + len(link) if real.any() else size
+    return Simulated(components, noise_size, simulate, bounds, exact, conditional)
 
 
 def _declared_support(
     model: Model, relations: list[Relation], link: np.ndarray, real: np.ndarray
 ) -> Support | None:
     """None where a bound is random."""
-    lower, upper, count = (
-        np.full(model.size, -np.inf),
-        np.full(model.size, np.inf),
-        np.zeros(model.size, bool),
-    )
+    lower, upper = np.full(model.size, -np.inf), np.full(model.size, np.inf)
+    count = np.zeros(model.size, dtype=bool)
     for relation in relations:
         if not isinstance(relation.distribution, Univariate):
             if relation.family in ("ddirch", "dwish", "dmulti"):
@@ -99,8 +93,8 @@ def _declared_support(
         read = np.concatenate([link[:0], *(gather.elements.ravel() for gather in gathers(*terms))])
         if model.random[read].any():
             return None
-        fixed = Simulator(model, np.append(read, PADDING))(np.zeros((1, 0)), *terms)
-        lower[relation.targets], upper[relation.targets] = fixed[1][0], fixed[2][0]
+        _, lows, highs = Simulator(model, np.append(read, PADDING))(np.zeros((1, 0)), *terms)
+        lower[relation.targets], upper[relation.targets] = lows[0], highs[0]
         if relation.family == "dcat":
             upper[relation.targets] = relation.arguments[0].core[0]
         count[relation.targets] = relation.is_count
@@ -111,9 +105,8 @@ def _are_siblings(model: Model, relations: list[Relation], link: np.ndarray) -> 
     """Whole nodes, none of which depends on another."""
     marked = model.mask([link])
     read = model.mask(gather.elements for relation in relations for gather in gathers(*relation.terms))
-    return (
-        all(marked[r.targets].all() for r in relations) and not (model.graph.ancestors(read) & marked).any()
-    )
+    whole = all(marked[relation.targets].all() for relation in relations)
+    return whole and not (model.graph.ancestors(read) & marked).any()
 
 
 def _conditional(
@@ -126,14 +119,13 @@ def _conditional(
     ]
     parents = list(dict.fromkeys(gather for gather in gathers(*terms) if gather not in values))
     order = np.argsort(link)
+    columns = {value: order[np.searchsorted(link[order], value.elements)] for value in values}
 
     def given(noise: np.ndarray) -> Function:
         drawn = dict(zip(parents, simulator(noise[:, : simulator.noise_size], *parents)[1:], strict=True))
 
         def log_densities(points: np.ndarray) -> np.ndarray:
-            known = drawn | {
-                v: points[:, None, order[np.searchsorted(link[order], v.elements)]] for v in values
-            }
+            known = drawn | {value: points[:, None, columns[value]] for value in values}
             with np.errstate(all="ignore"):
                 return sum((evaluate(term, known.__getitem__).sum(-1) for term in terms), np.zeros(1))
 

@@ -34,11 +34,10 @@ class BugsSource:
         notes: Sequence[str],
         whole_counts: bool,
     ) -> None:
-        self.whole_counts = whole_counts
-        self.model, self.content, self.initial, self.notes = model, content, initial, (*notes, *model.notes)
-        self.uncertain = (
-            model.graph.descendants(model.stochastic & ~model.observed, model.observed) & ~model.observed
-        )
+        self.model, self.content, self.initial, self.whole_counts = model, content, initial, whole_counts
+        self.notes = (*notes, *model.notes)
+        unknown = model.stochastic & ~model.observed
+        self.uncertain = model.graph.descendants(unknown, model.observed) & ~model.observed
         self.monitored = model.mask(model.find(*split_element(name)) for name in monitor)
 
     @property
@@ -134,10 +133,8 @@ class BugsSubmodel:
         for name in dict.fromkeys(relation.name for relation in model.relations):
             elements = model.elements.variables[name].elements
             elements = elements[wanted[elements]]
-            small = len(elements) <= (
-                KEPT_STOCHASTIC if model.stochastic[elements].any() else KEPT_DETERMINISTIC
-            )
-            kept.append(elements if small else elements[self._source.monitored[elements]])
+            most = KEPT_STOCHASTIC if model.stochastic[elements].any() else KEPT_DETERMINISTIC
+            kept.append(elements if len(elements) <= most else elements[self._source.monitored[elements]])
         return np.concatenate(kept)
 
     def _extension_notes(self) -> list[str]:
@@ -146,11 +143,9 @@ class BugsSubmodel:
             if relation.family and relation.family not in EXTENDABLE:
                 problem = f"is a {relation.family} count here, but a real number in another submodel."
                 raise self._model.error(relation.heads[0], f"{problem} Give the link the same type in both.")
-            how = (
-                f"{relation.family} is extended by log-gamma"
-                if relation.family
-                else "it is spread over its unit cell"
-            )
+            how = "it is spread over its unit cell"
+            if relation.family:
+                how = f"{relation.family} is extended by log-gamma"
             notes.append(
                 f"In {self.name}, {relation.name} is a count, but the link is real elsewhere, so {how}. "
                 "That is accurate for counts above about 10."
@@ -169,10 +164,5 @@ class BugsSubmodel:
         leaves = np.flatnonzero(childless & model.stochastic & model.graph.descendants(link) & ~link)
         if self.has_data or not leaves.size:
             return []
-        return [
-            str(
-                model.error(
-                    leaves[0], f"has no data, so {self.name} is only a prior. If it was observed, add it."
-                )
-            )
-        ]
+        problem = f"has no data, so {self.name} is only a prior. If it was observed, add it."
+        return [str(model.error(leaves[0], problem))]

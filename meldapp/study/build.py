@@ -29,24 +29,29 @@ def build(study: Study, context: Context, sources: Sequence[Source | None] | Non
             'The study has no link. Name the quantity that the submodels share, as in link = ["theta"].'
         )
     found = linking(study, sources)
-    link, views = found.link, [list(view) for view in found.links.views]
-    counts, whole = [source.counts(names) for source, names in found.sources], np.ones(len(link), dtype=bool)
-    for view, count in zip(views, counts, strict=True):
-        whole[view] &= count
-    real = [count & ~whole[view] for view, count in zip(views, counts, strict=True)]
-    rows = list(zip(study.entries, found.sources, real, strict=True))
-    submodels = [source.submodel(entry.name, names, marks) for entry, (source, names), marks in rows]
+    link, real = found.link, _counts_made_real(found)
+    submodels: list[Submodel] = []
+    for entry, (source, names), marks in zip(study.entries, found.sources, real, strict=True):
+        submodels.append(source.submodel(entry.name, names, marks))
     _qualify(submodels, link)
-    joint = partial(_joint, study, link) if study.joint else None
     if study.reference:
         return _matched(study, found, submodels, context)
-    recipes: list[Recipe | None] = [
-        partial(_remade, study.with_entries([entry]), names, marks, submodel.parameters)
-        if entry.model
-        else None
-        for (entry, (_, names), marks), submodel in zip(rows, submodels, strict=True)
-    ]
+    recipes: list[Recipe | None] = []
+    for entry, (_, names), marks, submodel in zip(study.entries, found.sources, real, submodels, strict=True):
+        recipe = partial(_remade, study.with_entries([entry]), names, marks, submodel.parameters)
+        recipes.append(recipe if entry.model else None)
+    joint = partial(_joint, study, link) if study.joint else None
     return Melding(submodels, link, found.links, study.estimator, context, recipes=recipes, joint=joint)
+
+
+def _counts_made_real(found: Linking) -> list[np.ndarray]:
+    """For each submodel, which of its components are counts there, but real numbers in another."""
+    views = [list(view) for view in found.links.views]
+    counts = [source.counts(names) for source, names in found.sources]
+    whole = np.ones(len(found.link), dtype=bool)
+    for view, count in zip(views, counts, strict=True):
+        whole[view] &= count
+    return [count & ~whole[view] for view, count in zip(views, counts, strict=True)]
 
 
 def _remade(study: Study, link: list[str], real: np.ndarray, parameters: tuple[str, ...]) -> Submodel:

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from meldapp.bugs.model import Model
-from meldapp.bugs.terms import gathers
 from meldapp.errors import MeldError
 from meldapp.study import opinions
 from meldapp.study.bugs_prior import role_of
 from meldapp.study.bugs_submodel import BugsSource
 from meldapp.study.draws_submodel import DrawsSource
+from meldapp.study.given import given_to
 from meldapp.study.inspection import describe_draws, summary_table
-from meldapp.study.sources import Source, given_to, opinion_source
+from meldapp.study.sources import Source, opinion_source
 from meldapp.study.spec import Entry, Study
 
 SHOWN_ROWS = 60
@@ -45,20 +45,17 @@ class Description:
 
 
 def describe(study: Study, entry: Entry, source: Source | None) -> Description:
-    fit = (
-        opinions.fit_quantiles(f"The prior of {entry.name}", entry.quantiles, entry.family)
-        if entry.quantiles
-        else None
-    )
+    fit = None
+    if entry.quantiles:
+        fit = opinions.fit_quantiles(f"The prior of {entry.name}", entry.quantiles, entry.family)
     if entry.prior and not entry.data and not entry.values:  # so that a typo shows before the link is known
         opinion_source(study, entry, len(entry.prior))
     if source is None:
         return Description(role="founder", fit=fit)
     found = Description(candidates=tuple(source.nodes), notes=source.notes, fit=fit)
+    names = entry.link or entry.shares or study.link
     try:
-        link = tuple(
-            element for name in entry.link or entry.shares or study.link for element in source.expand(name)
-        )
+        link = tuple(element for name in names for element in source.expand(name))
     except MeldError as error:
         found, link = replace(found, link_problem=str(error)), ()
 
@@ -76,26 +73,21 @@ def describe(study: Study, entry: Entry, source: Source | None) -> Description:
     if not isinstance(source, BugsSource):
         return found
     elements = source.elements(link)
-    return replace(
-        found, role=role_of(source.model, elements) if link else "", graph=_graph(source.model, elements)
-    )
+    role = role_of(source.model, elements) if link else ""
+    return replace(found, role=role, graph=_graph(source.model, elements))
 
 
 def _graph(model: Model, link: np.ndarray) -> tuple[Node, ...]:
     """Constants are left out, as the paper leaves them out."""
-    variables = list(model.elements.variables.values())
-    starts = np.array([variable.start for variable in variables])
-    parents: dict[str, set[int]] = {}
+    parents: dict[str, set[str]] = {}
     for relation in model.select(model.random):
-        found = parents.setdefault(relation.name, set())
-        for gather in gathers(*relation.terms):
-            read = gather.elements[model.random[gather.elements]]
-            found.update((np.unique(np.searchsorted(starts, read, side="right")) - 1).tolist())
+        parents.setdefault(relation.name, set()).update(model.random_parents(relation))
+    variables = model.elements.variables
+    masks = {"observed": model.evidence, "stochastic": model.stochastic, "deterministic": model.random}
     nodes = []
     for name, found in parents.items():
-        variable = model.elements.variables[name]
-        masks = {"observed": model.evidence, "stochastic": model.stochastic, "deterministic": model.random}
+        variable = variables[name]
         kind = next(kind for kind, mask in masks.items() if mask[variable.elements].any())
-        names = tuple(variables[k].name for k in sorted(found))
+        names = tuple(sorted(found, key=lambda parent: variables[parent].start))
         nodes.append(Node(name, variable.shape, kind, names, bool(np.isin(variable.elements, link).any())))
     return tuple(nodes)

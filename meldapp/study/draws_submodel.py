@@ -23,9 +23,8 @@ def expand_among(name: str, elements: Sequence[str], place: str) -> list[str]:
         return found
     arrays = list(dict.fromkeys(array for (array, _), _ in parsed))
     known = elements if base in arrays else arrays
-    raise MeldError(
-        f"{place} has no {name}. {suggestion(name, known, 'It has ' + ', '.join(known[:12]) + '.')}"
-    )
+    hint = suggestion(name, known, f"It has {', '.join(known[:12])}.")
+    raise MeldError(f"{place} has no {name}. {hint}")
 
 
 class DrawsSource:
@@ -53,9 +52,8 @@ class DrawsSource:
         return moving
 
     def counts(self, link: Sequence[str]) -> np.ndarray:
-        return np.all(
-            [(x == np.rint(x)).all((0, 1)) for x in (self.link_draws(k, link) for k in self.sets)], axis=0
-        )
+        sets = (self.link_draws(label, link) for label in self.sets)
+        return np.all([(x == np.rint(x)).all((0, 1)) for x in sets], axis=0)
 
     def link_draws(self, label: str, link: Sequence[str]) -> np.ndarray:
         """Of shape (chains, draws, components)."""
@@ -91,7 +89,7 @@ class DrawsSubmodel:
         columns = source.posterior.columns if source.posterior else {}
         own = [column for column in columns if column not in link and np.isfinite(columns[column]).all()]
         own = sorted(own, key=lambda column: "[" in column)[:KEPT_COLUMNS]
-        if left := len(columns) - len(own) - len(link) * self.has_data:
+        if columns and (left := len(columns) - len(own) - len(link)):
             self.notes += (
                 f"{name}: {left:,} columns are left out, as not finite or past the first {KEPT_COLUMNS:,}.",
             )
@@ -109,10 +107,8 @@ class DrawsSubmodel:
             lower = np.where(self._link.min(0) < guess.lower, -np.inf, guess.lower)
             upper = np.where(self._link.max(0) > guess.upper, np.inf, guess.upper)
             support = Support(lower, upper, source.counts(link) & ~real)
-            self._prior, prior_print = (
-                [Drawn(tuple(range(len(link))), draws["prior"], None, support)],
-                digest(prior),
-            )
+            self._prior = [Drawn(tuple(range(len(link))), draws["prior"], None, support)]
+            prior_print = digest(prior)
         self.fingerprint = digest(self._link, self._values, self._chains, prior_print)
 
     def prior(self) -> Sequence[PriorPart]:

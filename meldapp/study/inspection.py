@@ -8,7 +8,8 @@ import pandas as pd
 
 from meldapp.errors import MeldError
 from meldapp.formats import Draws, element_name, identify, read_draws
-from meldapp.study.sources import Given
+from meldapp.formats.wording import counted
+from meldapp.study.given import Given
 from meldapp.study.spec import Study
 
 
@@ -17,9 +18,8 @@ def inspect_files(files: Sequence[tuple[str, bytes]], order: str = "auto") -> tu
     kinds = {name: identify(name, content) for name, content in files}
     for name, kind in kinds.items():
         if kind not in ("data", "draws"):
-            raise MeldError(
-                f"{name} is a {kind}, not data or draws. Use 'meldapp {'fit' if kind == 'model' else 'run'}'."
-            )
+            command = "fit" if kind == "model" else "run"
+            raise MeldError(f"{name} is a {kind}, not data or draws. Use 'meldapp {command}'.")
     tables, notes = [], []
     for name in (name for name, kind in kinds.items() if kind == "data"):
         given = Given.read(Study(files=dict(files)), [name], order, {})
@@ -34,12 +34,9 @@ def inspect_files(files: Sequence[tuple[str, bytes]], order: str = "auto") -> tu
 
 def describe_draws(draws: Draws) -> str:
     chains, length = next(iter(draws.columns.values())).shape
-    size = (
-        f"{chains} chain{'s' * (chains > 1)} of {length:,} draws"
-        if draws.chains_known
-        else f"{chains * length:,} draws"
-    )
-    return f"{draws.format}, {size}"
+    if draws.chains_known:
+        return f"{draws.format}, {counted(chains, 'chain')} of {length:,} draws"
+    return f"{draws.format}, {chains * length:,} draws"
 
 
 def data_table(arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:

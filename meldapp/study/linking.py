@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from meldapp.errors import MeldError
 from meldapp.formats import split_element
+from meldapp.formats.wording import counted
 from meldapp.melding.links import Links
 from meldapp.study.sources import Source, opinion_source
 from meldapp.study.spec import Study
@@ -23,11 +24,17 @@ def linking(study: Study, sources: Sequence[Source | None]) -> Linking:
         link, resolved = _common(study, sources)
         return Linking(link, Links.common(len(sources), len(link)), resolved)
     for entry in study.entries:
-        for name in (n for n in entry.shares if not {n, split_element(n)[0]} & set(study.link)):
-            raise MeldError(
-                f"{entry.name} shares {name}, which is not in the study's link ({', '.join(study.link)}). "
-                "Add it there, or correct the name."
-            )
+        for name in entry.shares:
+            if name not in study.link and split_element(name)[0] not in study.link:
+                raise MeldError(
+                    f"{entry.name} shares {name}, which is not in the study's link "
+                    f"({', '.join(study.link)}). Add it there, or correct the name."
+                )
+    return _chained(study, sources)
+
+
+def _chained(study: Study, sources: Sequence[Source | None]) -> Linking:
+    """Each source names its own components. An opinion takes its own from what the others have named."""
     found = {
         entry.name: _common(replace(study, link=entry.shares or study.link, entries=(entry,)), [source])
         for entry, source in zip(study.entries, sources, strict=True)
@@ -51,7 +58,8 @@ def linking(study: Study, sources: Sequence[Source | None]) -> Linking:
         pairs = sorted(zip(map(link.index, names), own, strict=True))
         views.append(tuple(k for k, _ in pairs))
         resolved.append((source, [name for _, name in pairs]))
-    (links := Links(tuple(views))).check(study.names, link)
+    links = Links(tuple(views))
+    links.check(study.names, link)
     return Linking(link, links, resolved)
 
 
@@ -80,12 +88,11 @@ def _link_names(
     first, size = next((name, len(elements)) for name, elements in own.items())
     for name, elements in own.items():
         if len(set(elements)) < len(elements):
-            raise MeldError(
-                f"The link of {name} lists {Counter(elements).most_common()[0][0]} twice. Remove one."
-            )
+            repeated = Counter(elements).most_common()[0][0]
+            raise MeldError(f"The link of {name} lists {repeated} twice. Remove one.")
         if len(elements) != size:
             raise MeldError(
-                f"The link has {size} component{'s' * (size != 1)} in {first}, but {len(elements)} in "
+                f"The link has {counted(size, 'component')} in {first}, but {len(elements)} in "
                 f'{name}. List the elements that match, as in link = ["{elements[0]}"].'
             )
     native = [own[entry.name] for entry in study.entries if entry.name in own and not entry.link]
@@ -98,11 +105,9 @@ def _link_names(
     if native or len(study.link) == size:
         return tuple(native[0] if native and len(study.link) < size else study.link)
     sizes = [size] if len(study.link) == 1 else [len(group) for group in groups[first]]
-    if len(sizes) != len(study.link) or any(
-        "[" in n and k > 1 for n, k in zip(study.link, sizes, strict=True)
-    ):
+    pairs = list(zip(study.link, sizes, strict=False))
+    if len(sizes) != len(study.link) or any("[" in name and count > 1 for name, count in pairs):
         raise MeldError(
             f"The study's link has {len(study.link)} names, but {first} has {size}. Make them agree."
         )
-    pairs = zip(study.link, sizes, strict=True)
     return tuple(name if count == 1 else f"{name}[{k + 1}]" for name, count in pairs for k in range(count))

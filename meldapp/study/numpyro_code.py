@@ -14,7 +14,7 @@ import numpy as np
 
 from meldapp.errors import MeldError
 from meldapp.melding.context import digest
-from meldapp.study.sources import Given
+from meldapp.study.given import Given
 from meldapp.study.spec import Entry, Study
 
 _LIBRARIES = (

@@ -20,10 +20,8 @@ from numpyro.distributions.transforms import biject_to
 
 from meldapp.errors import MeldError
 from meldapp.formats import element_name
-from meldapp.melding import xla  # noqa: F401
+from meldapp.melding import xla  # noqa: F401  (sets JAX up before the user's file makes its first array)
 from meldapp.study.numpyro_code import blamed_on, users_line
-
-# Both must be set before the user's file makes its first array.
 
 Array = Any
 Messages = Mapping[str, dict[str, Any]]  # NumPyro's trace

@@ -83,16 +83,16 @@ def _part(model: NumPyroModel, components: tuple[int, ...], link: list[Element],
         return Improper(components, _probed_support(model, link, None), flat)
     count = DRAWS_IF_EXACT if known else max(min(FORWARD_DRAWS, FORWARD_VALUES // len(link)), DRAWS_IF_EXACT)
     draws = forward(model, link)(stream("forward", components), count)
-    if len(draws := draws[np.isfinite(draws).all(1)]) < count / 10:
+    draws = draws[np.isfinite(draws).all(1)]
+    if len(draws) < count / 10:
         raise MeldError(
             f"{label}: most prior draws of the link are not finite numbers. "
             "Check the priors and arguments that it depends on."
         )
     # Four equal parts, as if they were chains.
     chains = draws[: len(draws) // 4 * 4].reshape(4, -1, len(link))
-    return Drawn(
-        components, chains, _exact(model, link) if known else None, _probed_support(model, link, draws)
-    )
+    exact = _exact(model, link) if known else None
+    return Drawn(components, chains, exact, _probed_support(model, link, draws))
 
 
 def _exact(model: NumPyroModel, link: Sequence[Element]) -> Function:

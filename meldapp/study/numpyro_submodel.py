@@ -13,10 +13,10 @@ from meldapp.melding.submodel import Function, PriorPart, Role, Table
 from meldapp.study import numpyro_prior
 from meldapp.study.bugs_submodel import KEPT_DETERMINISTIC, KEPT_STOCHASTIC
 from meldapp.study.draws_submodel import expand_among
+from meldapp.study.given import Given
 from meldapp.study.numpyro_code import arguments_for, model_function
 from meldapp.study.numpyro_model import Element, NumPyroModel
 from meldapp.study.numpyro_target import NumPyroTarget
-from meldapp.study.sources import Given
 from meldapp.study.spec import Entry, Study
 
 CHEAP = 10_000  # values; a larger likelihood is too slow to evaluate at every draw
@@ -42,12 +42,8 @@ class NumPyroSource:
     def __init__(self, model: NumPyroModel, monitor: Sequence[str], notes: Sequence[str]) -> None:
         self.model, self.notes = model, tuple(notes)
         latent = set(model.named("latent"))
-        self._nodes = [n for n in model.named("latent", "deterministic") if model.ancestors([n]) & latent]
+        self.nodes = [n for n in model.named("latent", "deterministic") if model.ancestors([n]) & latent]
         self.monitored = {element for name in monitor for element in self._among(name)}
-
-    @property
-    def nodes(self) -> list[str]:
-        return self._nodes
 
     def expand(self, name: str) -> list[str]:
         base = split_element(name)[0]
@@ -123,11 +119,9 @@ class NumPyroSubmodel:
             return self._free
         if numpyro_prior.role_of(self._model, elements) == "deterministic":
             return None
-        return (
-            self._given
-            if elements == self._link
-            else NumPyroTarget(self._model, self._link, self._own, elements)
-        )
+        if elements == self._link:
+            return self._given
+        return NumPyroTarget(self._model, self._link, self._own, elements)
 
     @cached_property
     def _given(self) -> NumPyroTarget:
@@ -139,7 +133,8 @@ class NumPyroSubmodel:
 
     @cached_property
     def _forward(self) -> numpyro_prior.Forward:
-        if not numpyro_prior.is_proper(self._model, elements := [*self._link, *self._own]):
+        elements = [*self._link, *self._own]
+        if not numpyro_prior.is_proper(self._model, elements):
             raise MeldError(f"{self.name} has an improper prior and no data. Give it data or a proper prior.")
         return numpyro_prior.forward(self._model, elements)
 

@@ -31,15 +31,15 @@ def as_model(place: str, priors: Sequence[str], size: int) -> Source:
     if len(parsed) == 1 and parsed[0][0].function in MULTIVARIATE:
         targets = [Name(NODE, (Span(Number(1), Number(size)),))]
     elif len(parsed) in (1, size):
-        targets, parsed = [Name(NODE, (Number(k + 1),)) for k in range(size)], parsed * (size // len(parsed))
+        targets = [Name(NODE, (Number(k + 1),)) for k in range(size)]
+        parsed *= size // len(parsed)
     else:
         raise MeldError(
             f"{place}: the link has {size} components, but there are {len(parsed)} priors. Give 1 or {size}."
         )
     pairs = zip(targets, parsed, strict=True)
-    return Source(
-        place, tuple(Statement(target, value, True, 0, bounds) for target, (value, bounds) in pairs)
-    )
+    statements = (Statement(target, value, True, 0, bounds) for target, (value, bounds) in pairs)
+    return Source(place, tuple(statements))
 
 
 @dataclass(frozen=True)
@@ -104,9 +104,8 @@ def _fit(family: str, levels: np.ndarray, values: np.ndarray) -> QuantileFit:
         return QuantileFit(family, tuple(map(float, parameters)), tuple(levels), tuple(values))
 
     def residuals(x: np.ndarray) -> np.ndarray:
-        return (
-            special.ndtri(np.clip(np.nan_to_num(candidate(x).distribution.cdf(values)), 1e-15, 1 - 1e-15)) - z
-        )
+        fitted = np.nan_to_num(candidate(x).distribution.cdf(values))
+        return special.ndtri(np.clip(fitted, 1e-15, 1 - 1e-15)) - z
 
     with np.errstate(all="ignore"):
         return candidate(optimize.least_squares(residuals, np.zeros(2), bounds=(-40, 40)).x)

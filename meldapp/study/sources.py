@@ -1,9 +1,8 @@
 """Reads one entry's files into a source: something that has named elements and can become a submodel."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from importlib.util import find_spec
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -12,12 +11,13 @@ from meldapp.bugs.parser import parse
 from meldapp.bugs.syntax import Source as Syntax
 from meldapp.bugs.unroll import used_names
 from meldapp.errors import MeldError
-from meldapp.formats import decode, has_prior_group, read_data, read_draws
+from meldapp.formats import decode, has_prior_group, read_draws
 from meldapp.melding.context import digest
 from meldapp.melding.submodel import Submodel
 from meldapp.study import opinions
 from meldapp.study.bugs_submodel import BugsSource
 from meldapp.study.draws_submodel import DrawsSource
+from meldapp.study.given import Given, given_to
 from meldapp.study.spec import Entry, Study
 
 
@@ -37,49 +37,6 @@ class Source(Protocol):
     def submodel(self, name: str, link: Sequence[str], real: np.ndarray) -> Submodel: ...
 
 
-@dataclass
-class Given:
-    """The data of one entry, from all its files."""
-
-    arrays: dict[str, np.ndarray] = field(default_factory=dict)
-    origin: dict[str, str] = field(default_factory=dict)
-    unread: dict[str, str] = field(default_factory=dict)
-    formats: dict[str, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-
-    @classmethod
-    def read(cls, study: Study, paths: Sequence[str], order: Any, values: Mapping[str, Any]) -> "Given":
-        if order not in ("auto", "row", "column"):
-            raise MeldError(f"The array order is '{order}'. Choose auto, row or column.")
-        given = cls()
-        given._add("study.toml", {name: np.asarray(value, dtype=float) for name, value in values.items()})
-        for path in paths:
-            data = read_data(*study.file(path), order=order)
-            given._add(path, data.arrays)
-            given.unread |= data.unread
-            given.notes += data.notes
-            given.formats[path] = data.format
-        return given
-
-    def used_by(self, names: Collection[str]) -> dict[str, np.ndarray]:
-        for name in sorted(set(names) & set(self.unread) - set(self.arrays)):
-            raise MeldError(self.unread[name])
-        return {name: self.arrays[name] for name in sorted(set(names) & set(self.arrays))}
-
-    def _add(self, place: str, arrays: Mapping[str, np.ndarray]) -> None:
-        for name, array in arrays.items():
-            if name in self.arrays and not np.array_equal(array, self.arrays[name], equal_nan=True):
-                raise MeldError(
-                    f"{place}: {name} is also in {self.origin[name]}, with other values. Remove one."
-                )
-            self.arrays[name], self.origin[name] = array, place
-
-
-def given_to(study: Study, entry: Entry) -> Given:
-    controls = {control.name: control.value for control in study.controls}
-    return Given.read(study, entry.data, entry.array_order, {**entry.values, **controls})
-
-
 def read_source(study: Study, entry: Entry) -> Source | None:
     """None for an opinion, which takes its shape from the other submodels."""
     if entry.model:
@@ -91,8 +48,10 @@ def read_source(study: Study, entry: Entry) -> Source | None:
         from meldapp.study.numpyro_submodel import numpyro_source  # imports JAX
 
         return numpyro_source(study, entry, given_to(study, entry))
-    if entry.kind == "opinion":
-        return None
+    return None if entry.kind == "opinion" else _draws(study, entry)
+
+
+def _draws(study: Study, entry: Entry) -> DrawsSource:
     files = [study.file(path) for path in entry.posterior_draws]
     posterior = read_draws(files) if files else None
     if entry.prior or entry.quantiles:
@@ -102,9 +61,8 @@ def read_source(study: Study, entry: Entry) -> Source | None:
             return source.submodel(name, link, real & source.counts(link))
 
         return DrawsSource(files[0][0], posterior, None, stated)
-    prior_files = [study.file(path) for path in entry.prior_draws] or [
-        f for f in files if has_prior_group(f[1])
-    ]
+    prior_files = [study.file(path) for path in entry.prior_draws]
+    prior_files = prior_files or [(path, content) for path, content in files if has_prior_group(content)]
     if not prior_files:
         raise MeldError(
             f"{entry.name} has posterior draws but no prior, and melding replaces the prior. "
@@ -145,9 +103,8 @@ def _bugs(study: Study, entry: Entry, syntax: Syntax, text: str) -> BugsSource:
             + (f" The data hold {spare}, which the model does not use. Check the names." if spare else "")
         )
     initial = _initial_values(model, Given.read(study, entry.inits, entry.array_order, {}))
-    content = digest(
-        text, *(part for name, array in data.items() for part in (name, array.shape, array)), initial
-    )
+    used = (part for name, array in data.items() for part in (name, array.shape, array))
+    content = digest(text, *used, initial)
     return BugsSource(model, content, initial, entry.monitor, notes, entry.whole_counts)
 
 

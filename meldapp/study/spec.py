@@ -35,9 +35,16 @@ class Entry:
 
     @property
     def kind(self) -> str:
-        if self.model or self.numpyro:
-            return "bugs" if self.model else "numpyro"
+        if self.model:
+            return "bugs"
+        if self.numpyro:
+            return "numpyro"
         return "draws" if self.posterior_draws or self.prior_draws else "opinion"
+
+    @property
+    def python_file(self) -> str:
+        """Of a NumPyro model, unless the function itself was given."""
+        return "" if callable(self.numpyro) else self.numpyro.rpartition(":")[0]
 
     @property
     def paths(self) -> tuple[str, ...]:

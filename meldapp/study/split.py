@@ -20,10 +20,12 @@ from meldapp.errors import MeldError
 from meldapp.formats import decode, element_name, split_element
 from meldapp.study import toml
 from meldapp.study.bugs_submodel import BugsSource
-from meldapp.study.sources import given_to, read_source
+from meldapp.study.given import given_to
+from meldapp.study.sources import read_source
 from meldapp.study.spec import Entry, Study
 from meldapp.study.split_data import data_files
-from meldapp.study.split_prior import PRIORS, Sharing, StandIns, rooted, share_out
+from meldapp.study.split_prior import PRIORS, Sharing, rooted, share_out
+from meldapp.study.stand_ins import StandIns
 
 LARGEST_LINK = 2_000
 LISTED = 6
@@ -74,8 +76,8 @@ class Splitter:
         elements, times = np.unique(np.concatenate(list(found.values())), return_counts=True)
         if len(elements) > LARGEST_LINK:
             raise MeldError(f"The link has {len(elements):,} elements. Choose at most {LARGEST_LINK:,}.")
-        for element in elements[times > 1]:
-            raise MeldError(f"The link lists {self.model.elements.name(element)} twice. Remove one.")
+        if (repeated := elements[times > 1]).size:
+            raise MeldError(f"The link lists {self.model.elements.name(repeated[0])} twice. Remove one.")
         return found
 
     def split(self, link: Sequence[str], batches: int = 1, prior: str = "auto") -> Split:
@@ -114,7 +116,7 @@ class Splitter:
         notes = []
         if dropped.size:
             notes.append(
-                f"Left out {_listing(self._arrays(dropped))}: no observation depends on "
+                f"Left out {_listing(self.model.elements.array_names(dropped))}: no observation depends on "
                 "these nodes, and no one part has all that they need."
             )
         dictated = sharing.scheme == "dictatorial"
@@ -131,7 +133,8 @@ class Splitter:
             files=files,
             python={},
         )
-        return Split(study, words, tuple(notes), tuple(frozenset(self._arrays(own)) for own in contents))
+        defined = tuple(frozenset(self.model.elements.array_names(own)) for own in contents)
+        return Split(study, words, tuple(notes), defined)
 
     @cached_property
     def _joint(self) -> Joint:
@@ -161,13 +164,12 @@ class Splitter:
             prior = stand_ins.statements(link[has & ~defines]) if stand_ins else []
         chosen = joint.passes(np.append(contents, inline))
         if part.batch:
-            chosen = excerpt.deal(chosen, prior, set(self._arrays(link)))
+            chosen = excerpt.deal(chosen, prior, set(self.model.elements.array_names(link)))
         statements = [*prior, *(statement for passes in chosen for statement in excerpt.narrow(passes))]
         source, data = excerpt.finish(self.entry.model, statements, np.append(contents, link[has]))
 
-        header = (
-            f"{'A batch' if part.batch else 'Part'} of {self.entry.model}, split at {_listing(list(named))}."
-        )
+        what = "A batch" if part.batch else "Part"
+        header = f"{what} of {self.entry.model}, split at {_listing(list(named))}."
         if excerpt.rows is not None:
             header += " Rows were dealt to the batches in turn, and are numbered afresh."
         text = model_text(source, header, {0: comment, len(prior): ""} if prior else {})
@@ -183,15 +185,10 @@ class Splitter:
     def _observed(self, part: Part) -> np.ndarray:
         return part.vertices[self._graph.evidence[part.vertices]]
 
-    def _arrays(self, elements: np.ndarray) -> list[str]:
-        variables = list(self.model.elements.variables.values())
-        numbers = np.searchsorted([variable.start for variable in variables], elements, side="right") - 1
-        return [variables[number].name for number in np.flatnonzero(np.bincount(numbers))]
-
     def _names(self, parts: list[Part]) -> list[str]:
         """After what each observes."""
         seen = [self._observed(part) for part in parts]
-        names = [_listing(self._arrays(found), 2) or "Hierarchy" for found in seen]
+        names = [_listing(self.model.elements.array_names(found), 2) or "Hierarchy" for found in seen]
         uses = Counter(name for name, part in zip(names, parts, strict=True) if not part.batch)
         for m, (name, part, found) in enumerate(zip(names, parts, seen, strict=True)):
             if part.batch:
@@ -227,7 +224,8 @@ def filed(files: dict[str, bytes], stem: str, suffix: str, content: bytes) -> st
     stem, suffix = (re.sub(r"[\\:]", "_", text) for text in (stem, suffix))
     taken = {path.lower() for path in files}
     paths = (f"{stem}{suffix}" if n == 1 else f"{stem}_{n}{suffix}" for n in count(1))
-    files[path := next(path for path in paths if path.lower() not in taken)] = content
+    path = next(path for path in paths if path.lower() not in taken)
+    files[path] = content
     return path
 
 

@@ -1,18 +1,15 @@
 """Splitting from files, and to a folder."""
 
-import os
 import re
-import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePath
 
+from meldapp.bugs.links import Suggestion
 from meldapp.errors import MeldError
 from meldapp.study import toml
 from meldapp.study.spec import Entry, Study
 from meldapp.study.split import Splitter, filed
-from meldapp.study.storage import read_file
-
-FilePath = str | os.PathLike[str]
+from meldapp.study.storage import FilePath, read_file
 
 
 def split(
@@ -32,41 +29,16 @@ def split(
     if out is not None:
         _check_empty(Path(out))
     names = link_names(link) if isinstance(link, str) else link
-    study = Splitter(read_joint(model, data, array_order)).split(names, batches, prior).study
+    study = Splitter(_read_joint(model, data, array_order)).split(names, batches, prior).study
     if out is not None:
         _write(study, Path(out))
     return study
 
 
-def report(
-    model: Path,
-    data: Sequence[Path],
-    link: str | None,
-    out: Path | None,
-    batches: int,
-    prior: str,
-    order: str,
-) -> str:
-    """What `meldapp split` does and prints. With no `out` it only shows the parts."""
-    if link is None:
-        if out is not None:
-            raise MeldError("--out needs a link. Add --link, or leave both out to see links that would work.")
-        return _suggestions(model, data, order)
-    study = split(model, *data, link=link, batches=batches, prior=prior, array_order=order, out=out)
-    parts = (f"  {entry.name} ({entry.model}): {entry.description}" for entry in study.entries)
-    ending = f"Meld them with: meldapp run {shlex.quote(str(out))}" if out else "Add --out DIR to write them."
-    return "\n".join([study.description, *parts, ending])
-
-
-def _suggestions(model: FilePath, data: Sequence[FilePath], array_order: str) -> str:
-    if not (found := Splitter(read_joint(model, data, array_order)).suggestions):
+def suggested_links(model: FilePath, data: Sequence[FilePath], array_order: str) -> list[Suggestion]:
+    if not (found := Splitter(_read_joint(model, data, array_order)).suggestions):
         raise MeldError(f"{model}: no small link splits it. Check that its data are given, or name a link.")
-    lines = [f"Links that split {model}, best first:"]
-    for each in found:
-        link = ",".join(each.link)
-        batches = f" --batches {each.batches}" * (each.batches > 1)
-        lines.append(f"{each.outcome:>10}:  --link " + (f'"{link}"' if "[" in link else link) + batches)
-    return "\n".join(lines)
+    return found
 
 
 def link_names(text: str) -> list[str]:
@@ -74,7 +46,7 @@ def link_names(text: str) -> list[str]:
     return [name.strip() for name in re.split(r",(?![\d\s,]*\])", text) if name.strip()]
 
 
-def read_joint(model: FilePath, data: Sequence[FilePath], array_order: str) -> Study:
+def _read_joint(model: FilePath, data: Sequence[FilePath], array_order: str) -> Study:
     files = {str(path): read_file(Path(path)) for path in (model, *data)}
     return joint_study(str(model), list(map(str, data)), files, array_order)
 
@@ -83,7 +55,7 @@ def joint_study(
     model: str, data: Sequence[str], files: Mapping[str, bytes], array_order: str = "auto"
 ) -> Study:
     """A study with only a joint model. Its files, wherever they came from, get names inside its folder."""
-    kept = {toml.FILE: b"taken"}
+    kept = {toml.FILE: b"taken"}  # so that no file gets its name
     paths = [filed(kept, PurePath(path).stem, PurePath(path).suffix, files[path]) for path in (model, *data)]
     entry = Entry("Joint model", model=paths[0], data=tuple(paths[1:]), array_order=array_order)
     return Study(title=PurePath(model).stem, joint=entry, files={path: kept[path] for path in paths})

@@ -14,14 +14,15 @@ from meldapp.study import toml
 from meldapp.study.published import with_published_data
 from meldapp.study.spec import Study
 
+FilePath = str | os.PathLike[str]
 Reader = Callable[[str], bytes | None]
 
 
 def read_file(path: Path) -> bytes:
-    if not (_exists(path) and path.is_file()):
-        raise MeldError(
-            f"{path}: {'this is not a' if _exists(path) else 'there is no such'} file. Check the path."
-        )
+    if not _exists(path):
+        raise MeldError(f"{path}: there is no such file. Check the path.")
+    if not path.is_file():
+        raise MeldError(f"{path}: this is not a file. Check the path.")
     try:
         if path.stat().st_size > limits.FILE_BYTES:
             raise MeldError(f"{path}: a file may be up to {limits.FILE_BYTES // 2**20} MB. Thin or split it.")
@@ -30,7 +31,7 @@ def read_file(path: Path) -> bytes:
         raise MeldError(f"{path}: it cannot be read ({error.strerror}). Check its permissions.") from None
 
 
-def load(source: str | os.PathLike[str], *, allow_python: bool = False) -> Study:
+def load(source: FilePath, *, allow_python: bool = False) -> Study:
     path = Path(source)
     if str(source) in example_names() and not (path / toml.FILE).is_file():
         return example(str(source))
@@ -44,14 +45,12 @@ def load(source: str | os.PathLike[str], *, allow_python: bool = False) -> Study
             raise MeldError(f"{source} is not a study. Give a folder with {toml.FILE}, or its zip.")
         return from_files(read_zip(path.name, content), allow_python=allow_python)
     file = path / toml.FILE if path.is_dir() else path
-    if (settings := in_folder(path)(toml.FILE) if path.is_dir() else read_file(path)) is None:
+    settings = in_folder(path)(toml.FILE) if path.is_dir() else read_file(path)
+    if settings is None:
         raise MeldError(f"The folder {source} has no {toml.FILE}. Add one, or correct the path.")
     study = with_files(toml.parse(settings), in_folder(file.parent), allow_python=allow_python)
-    return (
-        with_published_data(study, file.resolve().parent.name)
-        if file.resolve().parent.parent == EXAMPLES.resolve()
-        else study
-    )
+    folder = file.resolve().parent
+    return with_published_data(study, folder.name) if folder.parent == EXAMPLES.resolve() else study
 
 
 def example(name: str) -> Study:
@@ -85,7 +84,7 @@ def with_files(study: Study, read: Reader, *, allow_python: bool) -> Study:
     files: dict[str, bytes] = {}
     python: dict[str, bytes] = {}
     for entry in filter(None, (*study.entries, study.joint)):
-        code = [entry.numpyro.rpartition(":")[0]] if entry.numpyro and isinstance(entry.numpyro, str) else []
+        code = [entry.python_file] if entry.python_file else []
         if code and not allow_python:
             raise MeldError(
                 f"{entry.name} is Python code, which meldapp runs only from your own disk and when asked. "

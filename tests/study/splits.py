@@ -9,7 +9,7 @@ from meldapp.bugs.parser import parse
 from meldapp.bugs.starts import StartFinder
 from meldapp.formats import read_zip, split_element
 from meldapp.study import storage
-from meldapp.study.sources import given_to
+from meldapp.study.given import given_to
 from meldapp.study.split import Splitter
 from meldapp.study.split_files import joint_study
 from tests.bugs.interpreter import FUNCTIONS, Interpreter

@@ -6,7 +6,7 @@ import pytest
 import meldapp
 from meldapp.bugs.ties import Tied
 from meldapp.errors import MeldError
-from meldapp.study.sources import given_to
+from meldapp.study.given import given_to
 from meldapp.study.split import Splitter
 from tests import commands
 from tests.bugs.models import MODELS
