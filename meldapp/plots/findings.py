@@ -56,9 +56,12 @@ def answer(question: Question, earlier: Findings | None) -> Findings:
     dictators = sweep([Pool.dictator(k, count) for k in range(count) if k == m or count == 2])
     # Results that have no weight stand to the right of the axis, each at its own tick.
     beside: dict[str, tuple[Pool | None, Posterior]] = {}
-    beside |= {"PoE": (poe, run.under(poe))} if run.priors.allows(poe) else {}
-    beside |= {f"Cut {k + 1}" if len(run.cuts) > 1 else "Cut": (None, cut) for k, cut in run.cuts.items()}
-    beside |= {"Joint": (None, run.joint)} if run.joint else {}
+    if run.priors.allows(poe):
+        beside["PoE"] = poe, run.under(poe)
+    for k, cut in run.cuts.items():
+        beside[f"Cut {k + 1}" if len(run.cuts) > 1 else "Cut"] = None, cut
+    if run.joint:
+        beside["Joint"] = None, run.joint
     beside = {tick: pair for tick, pair in beside.items() if name in pair[1].sample.columns}
     others = table(beside.values()).assign(tick=list(beside), weight=POE_AT + GAP * np.arange(len(beside)))
     marks = pd.concat([dictators.assign(tick=""), others], ignore_index=True)

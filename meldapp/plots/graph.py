@@ -44,13 +44,13 @@ def graph_svg(nodes: Sequence[Node], shade: str, marks: Marks | None = None) -> 
         column |= {point: point[1] for point in between}
         routes[a, b] = [first, *between, last]
     y = _rows(column, [pair for route in routes.values() for pair in pairwise(route)], by_name)
-    width = {name: CHARACTER * len(_label(node)) + 22 for name, node in by_name.items()}
-    widest = [max(width.get(v, 0) for v in column if column[v] == k) for k in range(max(column.values()) + 1)]  # type: ignore[call-overload]
+    width: dict[Hashable, float] = {node.name: CHARACTER * len(_label(node)) + 22 for node in nodes}
+    widest = [max(width.get(v, 0) for v in layer) for layer in _layers(column)]
     left = PAD + np.cumsum([0, *np.add(widest, GAP)])
 
     def side(vertex: Hashable, sign: int) -> float:
         k = column[vertex]
-        return left[k] + widest[k] / 2 + sign * width.get(vertex, widest[k]) / 2  # type: ignore[call-overload]
+        return left[k] + widest[k] / 2 + sign * width.get(vertex, widest[k]) / 2
 
     shapes = []
     for (a, b), route in routes.items():
@@ -60,9 +60,8 @@ def graph_svg(nodes: Sequence[Node], shade: str, marks: Marks | None = None) -> 
         for start, end in pairwise(route):
             x0, x1 = left[column[start] + 1] - GAP, left[column[end]]
             y0, y1 = y[start] + lift, y[end] + lift
-            path += (
-                f"H{x0:.0f}C{(x0 + x1) / 2:.0f} {y0:.0f} {(x0 + x1) / 2:.0f} {y1:.0f} {x1 - 5:.0f} {y1:.0f}"
-            )
+            bend = (x0 + x1) / 2
+            path += f"H{x0:.0f}C{bend:.0f} {y0:.0f} {bend:.0f} {y1:.0f} {x1 - 5:.0f} {y1:.0f}"
         path += f"H{side(route[-1], -1) - 1:.0f}"
         tip, height, back = side(b, -1 if forwards else 1), y[b] + lift, -8 if forwards else 8
         tied = (a, b) in marks.path or (b, a) in marks.path
@@ -94,7 +93,8 @@ def _node(node: Node, x: float, y: float, width: float, shade: str, marks: Marks
             for k, each in enumerate(shades)
             for end in (0, 1)
         )
-        stripes = tag("linearGradient", *stops, id=(key := f"parts-{x:.0f}-{y:.0f}"))
+        key = f"parts-{x:.0f}-{y:.0f}"
+        stripes = tag("linearGradient", *stops, id=key)
         style = f"fill:url(#{key});fill-opacity:.35;"
     if any(node.name in edge for edge in marks.path):
         style += f"stroke:{TIE};stroke-width:3"
@@ -110,10 +110,8 @@ def _node(node: Node, x: float, y: float, width: float, shade: str, marks: Marks
         data_action=marks.actions.get(node.name),
     )
     text = tag("text", _label(node), x=f"{x + width / 2:.0f}", y=f"{y:.0f}", pointer_events="none")
-    size = " × ".join(map(str, node.shape))
-    return tag(
-        "g", tag("title", f"{node.name}: {node.kind}{', ' + size if size else ''}"), stripes, outline, text
-    )
+    size = ", " + " × ".join(map(str, node.shape)) if node.shape else ""
+    return tag("g", tag("title", f"{node.name}: {node.kind}{size}"), stripes, outline, text)
 
 
 def _label(node: Node) -> str:
@@ -136,13 +134,17 @@ def _columns(names: list[str], edges: list[tuple[str, str]]) -> dict[Hashable, i
     return {name: ranks[column[name]] for name in names}
 
 
+def _layers(column: dict[Hashable, int]) -> list[list[Hashable]]:
+    return [[v for v in column if column[v] == k] for k in range(max(column.values()) + 1)]
+
+
 def _rows(
     column: dict[Hashable, int], edges: list[tuple[Hashable, Hashable]], real: dict[str, Node]
 ) -> dict[Hashable, float]:
     """Each vertex moves to the mean of its neighbours, as far as the others in its column allow."""
     graph = nx.Graph(edges)
     graph.add_nodes_from(column)
-    layers = [[v for v in column if column[v] == k] for k in range(max(column.values()) + 1)]
+    layers = _layers(column)
     y = {v: float(ROW * k) for layer in layers for k, v in enumerate(layer)}
     for sweep in range(SWEEPS):
         step = 1 if sweep % 2 else -1
@@ -154,8 +156,7 @@ def _rows(
             layer.sort(key=wanted.__getitem__)
             room = np.array([ROW if v in real else 12 for v in layer])
             offsets = room.cumsum() - room / 2
-            y |= zip(
-                layer, isotonic_regression([wanted[v] for v in layer] - offsets).x + offsets, strict=True
-            )
+            placed = isotonic_regression([wanted[v] for v in layer] - offsets).x + offsets
+            y |= zip(layer, placed, strict=True)
     top = min(y.values()) - HEIGHT / 2 - PAD
     return {v: value - top for v, value in y.items()}

@@ -28,6 +28,5 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
             return number(value, row["sd"])
         return "–" if math.isnan(value) else format(value, PATTERNS.get(column, "g"))
 
-    return pd.DataFrame(
-        [[cell(column, row) for column in table] for _, row in table.iterrows()], columns=table.columns
-    )
+    rows = [[cell(column, row) for column in table] for _, row in table.iterrows()]
+    return pd.DataFrame(rows, columns=table.columns)

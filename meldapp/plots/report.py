@@ -68,34 +68,15 @@ def report(takeaway: Takeaway) -> bytes:
         tag("section", tag("h2", title), *make(takeaway), id=title.lower(), cls="stack")
         for title, make in sections.items()
     ]
-    styles = Markup(
-        "".join((ASSETS / name).read_text(encoding="utf-8") for name in ("page.css", "report.css"))
-    )
+    sheets = ((ASSETS / name).read_text(encoding="utf-8") for name in ("page.css", "report.css"))
+    styles = Markup("".join(sheets))
     body = tag("body", header, *parts, cls="markup")
     return join([HEAD, tag("title", study.title), tag("style", styles), body, Markup("</html>\n")]).encode()
 
 
 def _models(takeaway: Takeaway) -> list[Markup]:
-    study, cards = takeaway.study, []
-    for m, (entry, found) in enumerate(zip(study.entries, takeaway.descriptions, strict=True)):
-        parts = [tag("h3", named(entry.name, m)), tag("p", entry.description) if entry.description else EMPTY]
-        if prior := found.fit.text if found.fit else "; ".join(entry.prior):
-            parts.append(tag("p", "Fitted prior: " if found.fit else "Prior: ", tag("code", prior)))
-        own = join(["The link here is ", tag("code", ", ".join(found.link)), ". "]) if found.link else ""
-        parts.append(tag("p", own, f"Its prior marginal is {takeaway.run.priors.methods[m]}."))
-        values = [f"{name} = {value}"[:200] for name, value in entry.values.items()]
-        parts += [tag("p", line, cls="muted") for line in (*found.read, *values)]
-        if found.graph or found.fit:
-            picture = (
-                quantile_fit_svg(found.fit, colour(m)) if found.fit else graph_svg(found.graph, colour(m))
-            )
-            parts.append(tag("div", picture, cls="scroll"))
-        if entry.model:
-            parts.append(tag("pre", decode(*study.file(entry.model)).strip()))
-        elif entry.numpyro and isinstance(entry.numpyro, str):
-            path = entry.numpyro.rpartition(":")[0]
-            parts.append(tag("pre", decode(path, study.python[path]).strip()))
-        cards.append(tag("div", *parts, cls="card submodel stack", style=f"border-left-color:{colour(m)}"))
+    study = takeaway.study
+    cards = [_card(takeaway, m) for m in range(len(study.entries))]
     settings = [f"{control.label or control.name}: {control.value:g}." for control in study.controls]
     if study.reference:
         settings.append(
@@ -108,6 +89,27 @@ def _models(takeaway: Takeaway) -> list[Markup]:
     if not takeaway.run.priors.links.is_common:
         cards.insert(0, tag("div", structure_svg(takeaway.run.priors, partial(label, study)), cls="scroll"))
     return [tag("p", " ".join([f"The link: {link}.", *settings])), *cards]
+
+
+def _card(takeaway: Takeaway, m: int) -> Markup:
+    study, entry, found = takeaway.study, takeaway.study.entries[m], takeaway.descriptions[m]
+    parts = [tag("h3", named(entry.name, m)), tag("p", entry.description) if entry.description else EMPTY]
+    if found.fit:
+        parts.append(tag("p", "Fitted prior: ", tag("code", found.fit.text)))
+    elif entry.prior:
+        parts.append(tag("p", "Prior: ", tag("code", "; ".join(entry.prior))))
+    own = join(["The link here is ", tag("code", ", ".join(found.link)), ". "]) if found.link else ""
+    parts.append(tag("p", own, f"Its prior marginal is {takeaway.run.priors.methods[m]}."))
+    values = [f"{name} = {value}"[:200] for name, value in entry.values.items()]
+    parts += _notes(*found.read, *values)
+    if found.graph or found.fit:
+        picture = quantile_fit_svg(found.fit, colour(m)) if found.fit else graph_svg(found.graph, colour(m))
+        parts.append(tag("div", picture, cls="scroll"))
+    if entry.model:
+        parts.append(tag("pre", decode(*study.file(entry.model)).strip()))
+    elif path := entry.python_file:
+        parts.append(tag("pre", decode(path, study.python[path]).strip()))
+    return tag("div", *parts, cls="card submodel stack", style=f"border-left-color:{colour(m)}")
 
 
 def _pooling(takeaway: Takeaway) -> list[Markup]:
@@ -134,18 +136,16 @@ def _sensitivity(takeaway: Takeaway) -> list[Markup]:
     parts += _notes("Whiskers are two Monte Carlo errors. A line is grey where the draws do not reach.")
     if question := takeaway.question:
         about, who = question.conclusion.parameter, study.names[question.submodel]
-        parts.append(
-            words.tipping(takeaway.findings[about].paths, question.conclusion, symbol(study, about), who)
-        )
+        paths = takeaway.findings[about].paths
+        parts.append(words.tipping(paths, question.conclusion, symbol(study, about), who))
     if found.triangle is not None:
         heading = f"{symbol(study, name)} by all three weights, under {found.question.triangle_rule} pooling"
         parts += [
             tag("h3", heading),
             triangle_svg(found.triangle, study.names, takeaway.run.pool, live=False),
         ]
-    checks = tag(
-        "div", words.conflicts(takeaway.run), words.estimators(takeaway.by_estimator, name), cls="stack"
-    )
+    estimators = words.estimators(takeaway.by_estimator, name)
+    checks = tag("div", words.conflicts(takeaway.run), estimators, cls="stack")
     ranking = words.ranking_table(found.ranking, partial(label, study), live=False)
     return [*parts, tag("div", ranking, checks, cls="columns")]
 
@@ -186,10 +186,9 @@ def _reproduction(takeaway: Takeaway) -> list[Markup]:
 
 def _figures(takeaway: Takeaway, *topics: str) -> Markup:
     """As images, so that the ids within one SVG cannot meet those of another."""
+    image = Markup('<img src="{}" alt="{}">')
     figures = [
-        Markup('<img src="{}" alt="{}">').format(
-            _address("image/svg+xml", plot.picture().render("svg")), plot.title
-        )
+        image.format(_address("image/svg+xml", plot.picture().render("svg")), plot.title)
         for plot in takeaway.plots.values()
         if plot.topic in topics
     ]

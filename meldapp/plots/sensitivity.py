@@ -85,8 +85,7 @@ def estimators(results: Mapping[str, Posterior], name: str) -> Markup:
         for (label, posterior), shift in zip(results.items(), shifts, strict=True)
     ]
     worst = max(map(abs, shifts))
-    text = (
-        f"{'Yes' if worst >= ROBUST else 'Hardly'}: under this pool, the mean moves by up to {worst:.2f} SD."
-    )
+    answer = "Yes" if worst >= ROBUST else "Hardly"
+    text = f"{answer}: under this pool, the mean moves by up to {worst:.2f} SD."
     table = rows_table(["Estimator", "2.5%", "Median", "97.5%", "Shift"], rows)
     return tag("div", heading, tag("p", text, cls="muted"), table)

@@ -34,8 +34,6 @@ def quantile_fit_svg(fit: QuantileFit, shade: str) -> Markup:
         shapes += [
             tag("path", d=f"M{x} {y}V150", cls="edge deterministic"),
             tag("circle", cx=x, cy=y, r=5, fill=MELDED),
-        ]
-        shapes += [
             tag("text", f"{value:g}", x=x, y=166),
             tag("text", f"{100 * level:g}%", x=x, y=y, dx=-24, dy=-8),
         ]
@@ -65,9 +63,7 @@ def triangle_svg(
     for m, (x, y) in enumerate(CORNERS):
         shapes.append(tag("text", names[m][:14], x=x, y=y + (28 if m else -28), style=f"fill:{colour(m)}"))
     picture = tag("svg", *shapes, viewBox="0 0 420 345", style="width:420px", cls="graph")
-    scale = (
-        f"From pale to dark, the median runs from {number(low, spread)} to {number(low + spread, spread)}."
-    )
-    return tag(
-        "div", picture, tag("p", scale, " Click a point to move the sliders there." * live, cls="muted")
-    )
+    pale, dark = number(low, spread), number(low + spread, spread)
+    hint = " Click a point to move the sliders there." if live else ""
+    caption = tag("p", f"From pale to dark, the median runs from {pale} to {dark}.", hint, cls="muted")
+    return tag("div", picture, caption)

@@ -62,6 +62,5 @@ def mapping_chart(view: PriorView, submodel: int, component: int, labels: Sequen
     points = np.linspace(view.lattice.windows[:, 0], view.lattice.windows[:, 1], 200)
     x, y = points[:, component], view.scales[submodel].to_own(points)[:, component]
     ranges = [(float(v[np.isfinite(v)].min()), float(v[np.isfinite(v)].max())) for v in (x, y)]
-    return Chart(
-        {"mapping": Layer("line", x, y, colour(submodel), 3)}, ranges[0], ranges[1], labels[0], labels[1]
-    )
+    layers = {"mapping": Layer("line", x, y, colour(submodel), 3)}
+    return Chart(layers, ranges[0], ranges[1], labels[0], labels[1])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from meldapp.melding.posterior import Posterior
-from meldapp.plots.chart import NOTHING, Chart, Layer, segments, under
+from meldapp.plots.chart import NOTHING, Chart, Layer, Range, segments, under
 from meldapp.plots.palette import LINEAR, MELDED, NEUTRAL
 
 # path → (label, colour, dash)
@@ -20,7 +20,7 @@ QUANTILES = ("low", "median", "high")
 
 
 def sweep_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel: str, label: str) -> Chart:
-    """Tables are `sensitivity.sweep`'s, plus `weight`. `marks` are single results, some with a `tick`."""
+    """Tables are `sensitivity.tabulate`'s, plus `weight`. `marks` are single results, some with a `tick`."""
     layers = {}
     for key, table in paths.items():
         _, shade, dash = PATHS[key]
@@ -31,14 +31,12 @@ def sweep_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel
         for quantile in QUANTILES:
             y, width = table[quantile].to_numpy(), 3.5 if quantile == "median" else 1.8
             layers[f"{key} {quantile} doubted"] = Layer("line", w, y, NEUTRAL, 1, 0.7, "dotted")
-            layers[f"{key} {quantile}"] = Layer(
-                "line", w, np.where(table["trusted"], y, np.nan), shade, width, 1, dash
-            )
+            trusted = np.where(table["trusted"], y, np.nan)
+            layers[f"{key} {quantile}"] = Layer("line", w, trusted, shade, width, 1, dash)
         layers[f"{key} errors"] = _error_bars(sure, QUANTILES, shade)
     sure = marks[marks["trusted"]]
-    layers["marks"] = Layer(
-        "line", *segments(sure["weight"], sure["low"], sure["weight"], sure["high"]), NEUTRAL, 3
-    )
+    intervals = segments(sure["weight"], sure["low"], sure["weight"], sure["high"])
+    layers["marks"] = Layer("line", *intervals, NEUTRAL, 3)
     layers["mark medians"] = Layer("points", sure["weight"], sure["median"], NEUTRAL, 11)
     everything = pd.concat([*paths.values(), marks])
     shown = everything[everything["trusted"]] if everything["trusted"].any() else everything
@@ -49,7 +47,7 @@ def sweep_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel
     if all(len(table) < 2 for table in paths.values()):
         text = "The pool is undefined at other weights"
         layers["undefined"] = Layer("text", [0.47], [np.mean(y_range)], NEUTRAL, text=[text])
-    return Chart(layers, _x_range(marks), y_range, f"Weight of {submodel}", label, _ticks(marks))
+    return _against_weight(layers, marks, submodel, y_range, label)
 
 
 def legend_of(paths: Mapping[str, pd.DataFrame]) -> list[tuple[str, str, str]]:
@@ -81,18 +79,19 @@ def tipping_chart(
     values = np.append(np.ravel([shown["chance"] + k * shown["chance_error"] for k in (-2, 2)]), level)
     margin = 0.05 * np.ptp(values) + 0.005
     y_range = max(values.min() - margin, -0.002), min(values.max() + margin, 1.002)
-    return Chart(
-        layers, _x_range(marks), y_range, f"Weight of {submodel}", "Posterior probability", _ticks(marks)
-    )
+    return _against_weight(layers, marks, submodel, y_range, "Posterior probability")
 
 
 def _x_range(marks: pd.DataFrame) -> tuple[float, float]:
     return -0.07, max([1, *marks["weight"]]) + 0.07
 
 
-def _ticks(marks: pd.DataFrame) -> list[tuple[float, str]]:
-    named = [(at, tick) for at, tick in zip(marks["weight"], marks["tick"], strict=True) if tick]
-    return [*((w, f"{w:g}") for w in (0, 0.25, 0.5, 0.75, 1)), *named]
+def _against_weight(
+    layers: dict[str, Layer], marks: pd.DataFrame, submodel: str, y_range: Range, label: str
+) -> Chart:
+    ticks = [(w, f"{w:g}") for w in (0, 0.25, 0.5, 0.75, 1)]
+    ticks += [(at, tick) for at, tick in zip(marks["weight"], marks["tick"], strict=True) if tick]
+    return Chart(layers, _x_range(marks), y_range, f"Weight of {submodel}", label, ticks)
 
 
 def _error_bars(table: pd.DataFrame, columns: tuple[str, ...], shade: str) -> Layer:

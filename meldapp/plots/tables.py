@@ -1,6 +1,7 @@
 """A run's numbers as tables, to show or to save."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,23 +50,29 @@ def conflicts(run: Run) -> pd.DataFrame:
 def sweeps(findings: Mapping[str, Findings]) -> pd.DataFrame:
     """Weights are numbered as the submodels are."""
     rows = [
-        {
-            "parameter": name,
-            "rule": row.pool.rule if row.pool else row.tick.lower(),
-            **{
-                f"weight_{m}": weight
-                for m, weight in enumerate(row.pool.weights if row.pool else (), start=1)
-            },
-            **{"q2.5": row.low, "median": row.median, "q97.5": row.high},
-            **{"mcse_q2.5": row.low_error, "mcse_median": row.median_error, "mcse_q97.5": row.high_error},
-            "reliable": row.trusted,
-        }
+        _sweep_row(name, row)
         for name, found in findings.items()
         for table in (*found.paths.values(), found.marks, found.triangle)
         if table is not None
         for row in table.itertuples()
     ]
     return pd.DataFrame(rows).drop_duplicates()
+
+
+def _sweep_row(parameter: str, row: Any) -> dict[str, object]:
+    weights = row.pool.weights if row.pool else ()
+    return {
+        "parameter": parameter,
+        "rule": row.pool.rule if row.pool else row.tick.lower(),
+        **{f"weight_{m}": weight for m, weight in enumerate(weights, start=1)},
+        "q2.5": row.low,
+        "median": row.median,
+        "q97.5": row.high,
+        "mcse_q2.5": row.low_error,
+        "mcse_median": row.median_error,
+        "mcse_q97.5": row.high_error,
+        "reliable": row.trusted,
+    }
 
 
 def shifts(ranking: Ranking) -> pd.DataFrame:

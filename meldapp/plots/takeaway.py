@@ -53,8 +53,7 @@ class Takeaway:
 
     @cached_property
     def series(self) -> list[Series]:
-        """Without top-ups, which the command would not repeat."""
-        return compared(replace(self.run, draws=self.run.draws[:1]))
+        return compared(self._own_run)
 
     @cached_property
     def plotted(self) -> list[str]:
@@ -88,7 +87,8 @@ class Takeaway:
             for value in values if isinstance(values, list | tuple) else [values]:
                 if value is None or value is False or (key, value) in DEFAULTS:
                     continue
-                words += [f"--{key.replace('_', '-')}", *([] if value is True else [str(value)])]
+                flag = f"--{key.replace('_', '-')}"
+                words += [flag] if value is True else [flag, str(value)]
         return shlex.join(words)
 
     @cached_property
@@ -101,10 +101,10 @@ class Takeaway:
         proportions = pool.with_weight(0, 0).weights
         unlocked = pool.rule == "log" and abs(sum(pool.weights) - 1) > 1e-9
         rule = "linear" if pool.rule == "linear" else "log"
-        question = self.question or Question(
-            self.run, Conclusion("", ">", 0, "<", 0), 0, proportions, unlocked, rule
-        )
-        for name in dict.fromkeys([*self.plotted, *([question.conclusion.parameter] * bool(self.question))]):
+        no_conclusion = Conclusion("", ">", 0, "<", 0)
+        question = self.question or Question(self.run, no_conclusion, 0, proportions, unlocked, rule)
+        tipped = [question.conclusion.parameter] if self.question else []
+        for name in dict.fromkeys([*self.plotted, *tipped]):
             asked = replace(question, conclusion=replace(question.conclusion, parameter=name))
             found[name] = earlier = answer(asked, earlier)
         return found
@@ -118,14 +118,12 @@ class Takeaway:
             *(("sensitivity", [name], "{} against the weight", self._sweep) for name in self.plotted),
         ]
         for scale in self.run.priors.scales:
-            own = (
-                name for name, link in zip(scale.names, self.run.priors.link, strict=True) if link in shared
-            )
+            pairs = zip(scale.names, self.run.priors.link, strict=True)
+            own = [name for name, link in pairs if link in shared]
             wanted += [("scale", [name], "Matched scale of {}", self._scale) for name in own]
         if self.question:
-            wanted.append(
-                ("tipping", [self.question.conclusion.parameter], "Tipping point of {}", self._tipping)
-            )
+            tipped = self.question.conclusion.parameter
+            wanted.append(("tipping", [tipped], "Tipping point of {}", self._tipping))
         plots = []
         for topic, names, title, make in wanted:
             subject = " and ".join(symbol(self.study, name) for name in names)
@@ -151,7 +149,7 @@ class Takeaway:
 
     @cached_property
     def by_estimator(self) -> dict[str, Posterior]:
-        own = replace(self.run, draws=self.run.draws[:1])
+        own = self._own_run
         return {f"{self.study.estimator} (used)": own.posterior, **sensitivity.by_estimator(own, own.pool)}
 
     @cached_property
@@ -166,6 +164,11 @@ class Takeaway:
             files |= {f"plots/{stem}.{kind}": partial(_drawn, plot, kind) for kind in ("svg", "png")}
         files |= {f"tables/{stem}.csv": partial(_saved, make) for stem, (_, make) in self.tables.items()}
         return files | {f"draws/{stem}.nc": partial(self._netcdf, each) for stem, each in self.draws.items()}
+
+    @property
+    def _own_run(self) -> Run:
+        """Without top-ups, which the command would not repeat."""
+        return replace(self.run, draws=self.run.draws[:1])
 
     def _study(self) -> bytes:
         return storage.to_zip(replace(self.study, rule=self.run.pool.rule, weights=self.run.pool.weights))
@@ -222,7 +225,7 @@ class Takeaway:
         return Picture(replace(chart, y_label=event), sweeps.legend_of(found.paths), self._note())
 
     def _note(self, *notes: str) -> str:
-        return " · ".join([*notes, *["Simulated data"] * self.study.simulated])
+        return " · ".join([*notes, "Simulated data"] if self.study.simulated else notes)
 
 
 def _drawn(plot: Plot, kind: str) -> bytes:
@@ -244,6 +247,7 @@ def _stems(titles: Iterable[str]) -> list[str]:
         stem = first = re.sub(r"[\W_]+", "-", title.casefold())[:60].strip("-")
         number = 1
         while stem in stems:
-            stem = f"{first}-{(number := number + 1)}"
+            number += 1
+            stem = f"{first}-{number}"
         stems.append(stem)
     return stems

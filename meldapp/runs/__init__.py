@@ -1,1 +1,1 @@
-"""Worker processes and the cache."""
+"""Where work is done and kept: worker processes, the cache, saved runs and exports."""

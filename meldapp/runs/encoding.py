@@ -71,7 +71,8 @@ def decode(document: Any, arrays: Mapping[str, np.ndarray]) -> Any:
             case {"array": name, "dtype": dtype, "shape": shape}:
                 seen[path] = np.asarray(arrays[name] if all(shape) else (), dtype).reshape(shape)
             case {"class": name, "fields": fields}:
-                kind, found = _classes()[name], {f: walk(item, f"{path}.{f}") for f, item in fields.items()}
+                kind = _classes()[name]
+                found = {f: walk(item, f"{path}.{f}") for f, item in fields.items()}
                 seen[path] = kind(**{f: found[f] for f in _fields(kind) if f in found})
             case dict():
                 raise ValueError(f"{path} is of no known kind")
@@ -93,7 +94,8 @@ def _classes() -> dict[str, Any]:
     found: dict[str, Any] = {}
     hints: list[Any] = [Run]
     while hints:
-        hints += get_args(hint := hints.pop())
+        hint = hints.pop()
+        hints += get_args(hint)
         ours = isinstance(hint, type) and hint.__module__.startswith("meldapp.melding.")
         if ours and _fields(hint) and hint.__name__ not in found:
             found[hint.__name__] = hint

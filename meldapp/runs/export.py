@@ -47,7 +47,8 @@ def to_netcdf(posterior: Posterior, attributes: Mapping[str, str]) -> bytes:
     """What `arviz.from_netcdf` reads. The server calls this, so it does without importing ArviZ."""
     dataset = _dataset(posterior).assign_attrs({k: v.replace("\0", " ") for k, v in attributes.items()})
     with tempfile.TemporaryDirectory() as folder:
-        dataset.to_netcdf(path := Path(folder) / "draws.nc", group="posterior", engine="h5netcdf")
+        path = Path(folder) / "draws.nc"
+        dataset.to_netcdf(path, group="posterior", engine="h5netcdf")
         return path.read_bytes()
 
 
@@ -83,17 +84,16 @@ def _dataset(posterior: Posterior) -> Any:
     if len(sample.stages) > 1 or np.ptp(posterior.weights) > 0:
         # ArviZ cannot see the earlier stages, so more draws than this would overstate the precision.
         ess = np.fmin.reduce(posterior.precision(sample.link)["ess"], initial=len(sample))
-        rows, chains = (
-            resampled(posterior.weights, CHAINS * max(int(ess) // CHAINS, 4), stream("export")),
-            CHAINS,
-        )
+        rows = resampled(posterior.weights, CHAINS * max(int(ess) // CHAINS, 4), stream("export"))
+        chains = CHAINS
     arrays: dict[str, dict[tuple[int, ...], np.ndarray]] = {}
     for name in posterior.names:
         element, bracket, owner = name.partition(" (")
         base, index = split_element(element)
         # A slash would start a group in netCDF.
         variable = (base + bracket + owner).replace("/", "∕").replace("\0", " ")
-        variable += "_" * (variable in ("chain", "draw"))
+        if variable in ("chain", "draw"):
+            variable += "_"
         arrays.setdefault(variable, {})[index] = sample.values(name)[rows].reshape(chains, -1)
 
     variables = {}

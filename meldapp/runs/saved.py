@@ -49,7 +49,8 @@ def exists(folder: Path) -> bool:
 
 def save_study(folder: Path, study: Study) -> None:
     if not (folder / STUDY).is_file():
-        disk.check_room(len(content := storage.to_zip(study)))
+        content = storage.to_zip(study)
+        disk.check_room(len(content))
         disk.write(folder / STUDY, content)
 
 

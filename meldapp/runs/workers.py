@@ -54,7 +54,7 @@ class Job:
 @dataclass(eq=False)
 class _Work:
     jobs: list[Job]  # all that wait for its result
-    turn: float
+    turn: float  # infinite for background work
     running: bool = False
     cancelled: bool = False
 
@@ -95,9 +95,8 @@ class Workers:
                 same.jobs.append(job)
                 same.turn = min(same.turn, turn)
             elif len(asked) >= self._capacity:
-                job.finish(
-                    "failed", f"The queue is full, with {len(asked)} runs. Try again in a few minutes."
-                )
+                problem = f"The queue is full, with {len(asked)} runs. Try again in a few minutes."
+                job.finish("failed", problem)
             else:
                 self._work.append(_Work([job], math.inf if job.background else turn))
             self._reorder()
@@ -152,10 +151,11 @@ class Workers:
     def _gives_way(self, work: _Work) -> bool:
         with self._changed:
             wanted = sum(other.turn < math.inf or other.running for other in self._work)
-            if yields := work.turn == math.inf and wanted > self._count and not work.cancelled:
-                work.running = False
-                self._update(work, status="queued")
-            return yields
+            if work.turn < math.inf or wanted <= self._count or work.cancelled:
+                return False
+            work.running = False
+            self._update(work, status="queued")
+            return True
 
     def _supervise(self) -> None:
         worker = Worker(self._niceness)
@@ -190,8 +190,9 @@ class Workers:
             if (seconds := time.monotonic() - start) > self._time_limit:
                 return "failed", f"This took over {self._time_limit:g} seconds. Try a smaller model or ESS."
             if time.monotonic() - weighed > MEMORY_SECONDS:
-                weighed, limit = time.monotonic(), f"{self._memory_limit / 2**30:.3g} GB"
+                weighed = time.monotonic()
                 if worker.memory() > self._memory_limit:
+                    limit = f"{self._memory_limit / 2**30:.3g} GB"
                     return "failed", f"This needed over {limit} of memory. Try a smaller model or ESS."
             if self._gives_way(work):
                 return "queued", ""
@@ -206,6 +207,9 @@ class Workers:
                 self._update(work, steps={**earlier, step: fraction}, seconds=seconds)
                 continue
             self._update(work, seconds=time.monotonic() - start)
-            self._finish(work, *(((kind, ""), content) if kind == "done" else ((kind, content), None)))
+            if kind == "done":
+                self._finish(work, ("done", ""), content)
+            else:
+                self._finish(work, ("failed", content))
             return None
         return "cancelled", ""
