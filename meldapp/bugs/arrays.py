@@ -49,19 +49,15 @@ absolute, floor, maximum, minimum = map(either, ["abs", "floor", "maximum", "min
 logaddexp = either("logaddexp")
 betainc, expit, gammainc, gammaincc = map(special, ["betainc", "expit", "gammainc", "gammaincc"])
 logit, ndtr, ndtri = map(special, ["logit", "ndtr", "ndtri"])
-STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
 
 def gammaln(x: Array) -> Array:
-    """For x > 0. JAX's own also reflects negative numbers, which is slow to compile and to run."""
+    """For x > 0."""
     if not is_traced(x):
         return scipy.special.gammaln(x)
-    small = minimum(x, 8.0)
-    pairs = small * (small + 7)  # x (x + 1) … (x + 7), from its factors two at a time
-    rising, z, series = pairs * (pairs + 6) * (pairs + 10) * (pairs + 12), where(x < 8, x + 8, x), 0.0
-    for coefficient in STIRLING:
-        series = series * z**-2 + coefficient
-    return (z - 0.5) * log(z) - z + np.log(2 * np.pi) / 2 + series / z - log(where(x < 8, rising, 1.0))
+    from meldapp.bugs.log_gamma import log_gamma
+
+    return log_gamma(x)
 
 
 def xlogy(x: Array, y: Array) -> Array:

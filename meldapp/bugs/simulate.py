@@ -4,7 +4,7 @@ import operator
 
 import numpy as np
 
-from meldapp.bugs.arrays import exp, ndtr
+from meldapp.bugs.arrays import exp, ndtr, sqrt
 from meldapp.bugs.elements import PADDING
 from meldapp.bugs.model import Model
 from meldapp.bugs.multivariate import Multivariate
@@ -38,7 +38,7 @@ class Inputs:
 def shifted_and_scaled(relation: Relation, standard: Term) -> Term:
     """mean + standard / √precision, in the operators that `recursion` can solve."""
     mean, precision = relation.arguments[:2]
-    value = Apply(operator.add, (mean, Apply(lambda z, tau: z * tau**-0.5, (standard, precision))))
+    value = Apply(operator.add, (mean, Apply(lambda z, tau: z / sqrt(tau), (standard, precision))))
     return Apply(exp, (value,)) if relation.family == "dlnorm" else value
 
 

@@ -16,6 +16,7 @@ from meldapp.bugs.arrays import (
     log,
     logaddexp,
     logit,
+    sqrt,
     take,
     where,
 )
@@ -74,7 +75,7 @@ REAL = Transform(lambda x: x, lambda x: 0.0 * x[..., 0], lambda y: y)
 
 def _beta_scale(a: Array, b: Array) -> Array:
     """About the sd of a beta variable's logit, but bounded as a shape nears 0."""
-    return (1 / (a + 1) + 1 / (b + 1)) ** 0.5
+    return sqrt(1 / (a + 1) + 1 / (b + 1))
 
 
 def _beta_logit(z: Array, a: Array, b: Array) -> Array:

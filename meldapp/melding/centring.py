@@ -34,7 +34,7 @@ class Centring(NamedTuple):
             return self.pin, self.pin + 1
         scale = picked(target.step_scales(vector), self.lead)
         variance = 1 / (1 + scale**2 * self.information)
-        return scale * self.information * self.pin * variance, variance**0.5
+        return scale * self.information * self.pin * variance, variance.__array_namespace__().sqrt(variance)
 
     def standardised(self, z: Array, mean: Array, sd: Array) -> Array:
         along = z @ self.basis

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from meldapp.bugs.arrays import concatenate
+from meldapp.bugs.arrays import concatenate, sqrt
 from meldapp.bugs.counts import CountSampler
 from meldapp.bugs.density import Density
 from meldapp.bugs.model import Model
@@ -51,9 +51,8 @@ class BugsTarget:
 
     def step_scales(self, vector: Any) -> Any:
         value = self.density.program.run(vector)
-        return (
-            concatenate([flattened(value(precision), rows.shape) for precision, rows in self._scaled]) ** -0.5
-        )
+        precisions = [flattened(value(precision), rows.shape) for precision, rows in self._scaled]
+        return 1 / sqrt(concatenate(precisions))
 
     def link_of(self, vector: Any) -> Any:
         return concatenate([vector[..., :0], self.density.program.run(vector)(self.density.outputs)])
