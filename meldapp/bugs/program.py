@@ -3,7 +3,7 @@
 The number of operations does not grow with any loop's length: see `recursion` for loops that feed themselves.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import networkx as nx
@@ -31,17 +31,33 @@ class Program:
 
     def __init__(self, fixed: np.ndarray, inputs: np.ndarray, assignments: list[Assignment]) -> None:
         self.fixed = fixed
-        self.steps = list(_schedule(assignments))
+        scheduled = list(_schedule(assignments))
+        self.steps = [step for step, _ in scheduled]
         written = [inputs, *(step.elements for step in self.steps)]
         size = max(len(fixed), *(elements.max(initial=0) + 1 for elements in written))
         self._owner, self._position = np.full(size, FIXED), np.zeros(size, dtype=int)
         for number, elements in enumerate(written):
             self._owner[elements], self._position[elements] = number, np.arange(len(elements))
+        self._sources = {
+            number: {step for step in np.unique(self._owner[read[read < size]]).tolist() if 0 < step < number}
+            for number, (_, read) in enumerate(scheduled, start=1)
+        }
         self._plans: dict[Gather, _Plan] = {}
 
     def run(self, inputs: Array) -> Callable[[Term], Array]:
         """Takes the inputs' values on the last axis. Gives a function that evaluates any term."""
-        outputs = [inputs]
+        return self._run(inputs, range(1, 1 + len(self.steps)))
+
+    def read(self, inputs: Array, term: Term) -> Array:
+        """The value of one term, from only the steps that it needs."""
+        needed = {step for gather in gathers(term) for step, _ in self._plan(gather).slices}
+        for step in range(len(self.steps), 0, -1):
+            if step in needed:
+                needed |= self._sources[step]
+        return self._run(inputs, sorted(needed - {0}))(term)
+
+    def _run(self, inputs: Array, steps: Iterable[int]) -> Callable[[Term], Array]:
+        outputs = {0: inputs}
 
         def gather(term: Gather) -> Array:
             plan = self._plan(term)
@@ -53,7 +69,8 @@ class Program:
                 return evaluate(term, gather)
 
         with np.errstate(all="ignore"):
-            outputs.extend(step.run(value) for step in self.steps)
+            for step in steps:
+                outputs[step] = self.steps[step - 1].run(value)
         return value
 
     def _plan(self, term: Gather) -> _Plan:
@@ -72,7 +89,8 @@ class Program:
         return self._plans[term]
 
 
-def _schedule(assignments: list[Assignment]) -> Iterator[recursion.Step]:
+def _schedule(assignments: list[Assignment]) -> Iterator[tuple[recursion.Step, np.ndarray]]:
+    """Steps in an order that works, each with the elements that it may read."""
     if not assignments:
         return
     read = [[gather.elements for gather in gathers(a.term)] for a in assignments]
@@ -89,7 +107,8 @@ def _schedule(assignments: list[Assignment]) -> Iterator[recursion.Step]:
     components = nx.condensation(graph)
     for component in nx.topological_sort(components):
         members = sorted(components.nodes[component]["members"])
+        sources = np.concatenate([np.zeros(0, dtype=int), *(e.ravel() for k in members for e in read[k])])
         if len(members) == 1 and not graph.has_edge(members[0], members[0]):
-            yield recursion.Direct(assignments[members[0]])
+            yield recursion.Direct(assignments[members[0]]), sources
         else:
-            yield from recursion.solve([assignments[k] for k in members], size)
+            yield from ((step, sources) for step in recursion.solve([assignments[k] for k in members], size))

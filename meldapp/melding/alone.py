@@ -17,6 +17,7 @@ from meldapp.melding.support import Support
 from meldapp.melding.tilt import Tilt
 from meldapp.melding.verdict import LEAST_ESS, R_HAT
 
+IMPORTANCE = "importance sampling"
 ROUNDS = 6
 MOST_VALUES = 40_000_000  # in one table
 MOST_DRAWS_PER_EFFECTIVE = 200
@@ -81,6 +82,21 @@ class Alone:
         method = "NUTS, widened" if tilt else "NUTS"
         return chains.table(chains.alone(count // CHAINS), method, submodel.parameters)
 
+    def weighted_table(self, count: int) -> tuple[Table, np.ndarray]:
+        """Independent draws, and the log of the factor between their density and the posterior.
+
+        With only the link to infer, they beat a chain and need no compilation.
+        """
+        submodel = self.submodel
+        assert submodel.log_joint
+        points, log_density = self._proposal.draw(self.context.rng(submodel.fingerprint, "weighted"), count)
+        table = exact_table(submodel, points, self.context, IMPORTANCE)
+        return table, log_density - submodel.log_joint(points)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.posterior.sample.stages[0].table.method == IMPORTANCE
+
     def of(self, table: Table) -> Posterior:
         return Posterior.unweighted(single_stage(self.submodel.name, self.link, table))
 
@@ -129,7 +145,16 @@ class Alone:
         )
 
     def _by_importance(self) -> Posterior | None:
-        """With only the link to infer, independent draws beat a chain and need no compilation."""
+        submodel = self.submodel
+        count = draws_wanted((1.6 if submodel.costly else 20) * self.ess, self.ess, len(submodel.parameters))
+        table, log_factor = self.weighted_table(count)
+        weights = normalised(-log_factor)
+        if kish(weights) < len(weights) / 10:
+            return None
+        return Posterior(single_stage(submodel.name, self.link, table), weights)
+
+    @cached_property
+    def _proposal(self) -> cloud.Cloud:
         submodel, rng = self.submodel, self.context.rng(self.submodel.fingerprint, "importance")
         log_joint, target, support = submodel.log_joint, submodel.target(), Support.real(len(self.link))
         assert log_joint and target
@@ -139,15 +164,5 @@ class Alone:
         u = support.unbounded(target.link_of(start[None]))[0]
         if submodel.costly:
             self.context.report(f"{submodel.name}: importance sampling", 0)
-            proposal = cloud.around_mode(log_joint, u, support)
-        else:
-            proposal = cloud.adapt(
-                lambda points: log_joint(points)[None], [(u, np.eye(len(u)))], support, rng
-            )
-        count = draws_wanted((1.6 if submodel.costly else 20) * self.ess, self.ess, len(submodel.parameters))
-        points, log_density = proposal.draw(rng, count)
-        weights = normalised(log_joint(points) - log_density)
-        if kish(weights) < len(weights) / 10:
-            return None
-        table = exact_table(submodel, points, self.context, "importance sampling")
-        return Posterior(single_stage(submodel.name, self.link, table), weights)
+            return cloud.around_mode(log_joint, u, support)
+        return cloud.adapt(lambda points: log_joint(points)[None], [(u, np.eye(len(u)))], support, rng)

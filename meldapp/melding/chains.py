@@ -52,7 +52,7 @@ class Chains:
 
     @property
     def is_stored(self) -> bool:
-        return bool(self.context.store.get(self._store_key))
+        return self._store_key in self.context.store
 
     def alone(self, count: int) -> Trace:
         """The first `count` draws of each chain, a multiple of CHUNK. The cache only saves their time."""

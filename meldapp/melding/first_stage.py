@@ -8,6 +8,7 @@ import numpy as np
 
 from meldapp.errors import MeldError
 from meldapp.melding import cloud
+from meldapp.melding.alone import Alone
 from meldapp.melding.chains import Chains
 from meldapp.melding.context import Context, digest
 from meldapp.melding.joined import FreeLink, Joined, Member
@@ -50,9 +51,9 @@ def own_posteriors(sketch: Sketch, members: Sequence[int]) -> FirstStage:
     order = np.argsort(np.concatenate([part.view for part in parts]))
 
     def draw(count: int) -> tuple[Table, np.ndarray]:
-        tables = [part.alone.table(count, label=f"Stage 1, {part.submodel.name}") for part in parts]
+        tables, log_factors = zip(*(_own_draws(part.alone, count) for part in parts), strict=True)
         table = Table.beside(tables)
-        return replace(table, link=table.link[:, order]), np.zeros(len(table.link))
+        return replace(table, link=table.link[:, order]), np.sum(log_factors, axis=0)
 
     count = max(2 * part.alone.ess if part.exact else len(part.alone.posterior.weights) for part in parts)
     return FirstStage(sketch, tuple(members), draw, count)
@@ -153,6 +154,13 @@ def joining(sketch: Sketch, *, gibbs: bool) -> list[tuple[int, Member]]:
     if any(count and k not in made for k, count in enumerate(sketch.support.count)):
         raise MeldError("the link is a count on which there are only opinions")
     return plan
+
+
+def _own_draws(own: Alone, count: int) -> tuple[Table, np.ndarray]:
+    if own.is_weighted:
+        return own.weighted_table(count)
+    table = own.table(count, label=f"Stage 1, {own.submodel.name}")
+    return table, np.zeros(len(table.link))
 
 
 def _drawing(sample: Tilted, tilt: Tilt) -> Draw:

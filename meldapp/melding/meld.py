@@ -10,16 +10,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from meldapp.errors import MeldError
-from meldapp.melding import conflict, normal, samplers
 from meldapp.melding.alone import Alone
 from meldapp.melding.apart import Recipe, fit_all
-from meldapp.melding.chains import Chains
 from meldapp.melding.context import Context
 from meldapp.melding.cut import cut_posterior
 from meldapp.melding.links import Links
-from meldapp.melding.marginals import LONGEST, Estimator, Marginal
-from meldapp.melding.multistage import MultiStage
+from meldapp.melding.marginals import LONGEST, Estimator, Marginal, by_row
 from meldapp.melding.part import Part
+from meldapp.melding.pilot import Pilot
 from meldapp.melding.pooling import Pool
 from meldapp.melding.posterior import Posterior
 from meldapp.melding.priors import PriorView
@@ -27,12 +25,10 @@ from meldapp.melding.result import Run
 from meldapp.melding.reweighting import MeldedDraws
 from meldapp.melding.samplers import Sampler
 from meldapp.melding.scales import Scale
-from meldapp.melding.sketch import Sketch
 from meldapp.melding.submodel import Submodel
 
 Sampled = TypeVar("Sampled", Posterior, MeldedDraws)
 
-AUTO = Sampler()
 LONGEST_IN_TREE = 6  # a longer one is a hierarchical prior, which dictates and needs no estimate
 ESS_RANGE = (100, 100_000)
 OTHER_ESTIMATORS = (Estimator(), *(Estimator("t-kernel", bandwidth) for bandwidth in (0.5, 1, 2)))
@@ -43,22 +39,6 @@ single_threaded = threadpool_limits.wrap(limits=1, user_api="blas")
 def check_ess(ess: int) -> None:
     if not ESS_RANGE[0] <= ess <= ESS_RANGE[1]:
         raise MeldError(f"The ESS asked for is {ess:,}. Choose one from {ESS_RANGE[0]} to {ESS_RANGE[1]:,}.")
-
-
-@dataclass(frozen=True, eq=False)
-class _Pilot:
-    """What runs with one ESS and seed have in common, whatever their pool."""
-
-    parts: list[Part]
-    link: tuple[str, ...]
-    ess: int
-    context: Context
-
-    @cached_property
-    def approximated(self) -> tuple[dict[str, normal.Approximation], dict[int, Chains]]:
-        report = self.context.report
-        quiet = replace(self.context, report=lambda _, fraction: report("Normal approximation", fraction))
-        return normal.approximate(self.parts, self.link, self.ess, quiet.within("normal"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +53,9 @@ class Melding:
     scales: Sequence[Scale] = ()  # where quantiles are matched
     recipes: Sequence[Recipe | None] = ()
     joint: Recipe | None = None  # the model that the submodels were split from
-    _pilots: dict[tuple[int, int], _Pilot] = field(default_factory=dict, init=False, repr=False)
+    # The last of each
+    _pilots: dict[tuple[int, int], Pilot] = field(default_factory=dict, init=False, repr=False)
+    _reestimated: dict[MeldedDraws, MeldedDraws] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     @single_threaded
@@ -108,67 +90,57 @@ class Melding:
                 "The study has no joint model to fit. Add a [joint] table, or make it with split."
             )
         pilot = self._pilot(ess, seed)
-        sketch = self._sketch(pilot, pool, self.links.slider_range())
-        first = samplers.plan(sketch, pool, sampler, ess, pilot.context)
-        # The approximation goes first: its chains' tuning can be reused, and does not depend on the pool.
-        approximations, tuned = pilot.approximated if compare else ({}, {})
-        draws = MultiStage(first, self.link, pool, pilot.context, sampler, tuned).run(ess)
+        draws, melded = pilot.meld(pool, sampler)
+        approximations = {
+            variant: replace(each, posterior=each.posterior and self._on_scales(each.posterior))
+            for variant, each in (melded.approximations if compare else {}).items()
+        }
+        cuts = {m: cut_posterior(pilot.parts, self.links, m, self.link, ess, pilot.context) for m in cut}
+        whole = self.joint and joint and Alone(self.joint(), self.link, ess, pilot.context, patient=True)
         return Run(
             pool,
             self.priors,
             (self._on_scales(draws),),
-            first.reason,
+            melded.stages.first.reason,
             tuple(self._on_scales(part.alone.posterior) for part in pilot.parts),
-            {
-                k: replace(a, posterior=a.posterior and self._on_scales(a.posterior))
-                for k, a in approximations.items()
-            },
-            conflict.p_values(sketch, pilot.context) if compare else (),
+            approximations,
+            melded.conflicts if compare else (),
             tuple(dict.fromkeys(note for submodel in self.submodels for note in submodel.notes)),
-            {
-                m: self._on_scales(cut_posterior(pilot.parts, self.links, m, self.link, ess, pilot.context))
-                for m in cut
-            },
-            Alone(self.joint(), self.link, ess, pilot.context, patient=True).posterior
-            if joint and self.joint
-            else None,
+            {m: self._on_scales(posterior) for m, posterior in cuts.items()},
+            whole.posterior if whole else None,
         )
 
     @single_threaded
     def top_up(self, pool: Pool, *, ess: int = 1_000, seed: int = 0) -> MeldedDraws:
         """Draws for this pool alone."""
         self.priors.check(pool)
-        pilot = self._pilot(ess, seed)
-        first = samplers.plan(self._sketch(pilot, pool, []), pool, AUTO, ess, pilot.context)
-        return self._on_scales(MultiStage(first, self.link, pool, pilot.context, AUTO, {}).run(ess))
+        return self._on_scales(self._pilot(ess, seed).top_up(pool))
 
     @single_threaded
     def with_other_estimators(self, draws: MeldedDraws) -> MeldedDraws:
         """Adds the log marginals that other estimators give, if any marginal is estimated."""
-        rows = {
-            row: columns
-            for (_, columns), row in self.links.rows.items()
-            if self.marginals[row].kind == "estimated"
-        }
-        alternatives = {}
-        for estimator in (e for e in OTHER_ESTIMATORS if rows and e != self.estimator and not self.scales):
-            logs = alternatives[str(estimator)] = np.array(draws.atoms.log_marginals)
-            for row, columns in rows.items():
-                logs[row] = self._marginal(row, estimator).log_density(draws.sample.atoms[:, columns])
-            self.context.report(
-                "Trying other estimates of the marginals", len(alternatives) / len(OTHER_ESTIMATORS)
-            )
-        return replace(draws, alternatives=alternatives)
+        if self.scales or not any(marginal.kind == "estimated" for marginal in self.marginals):
+            return draws
+        if draws not in self._reestimated:
+            alternatives = {}
+            for number, estimator in enumerate(e for e in OTHER_ESTIMATORS if e != self.estimator):
+                self.context.report("Trying other estimates of the marginals", number / len(OTHER_ESTIMATORS))
+                marginals = [
+                    self._marginal(row, estimator) if own.kind == "estimated" else own
+                    for row, own in enumerate(self.marginals)
+                ]
+                alternatives[str(estimator)] = by_row(self.links, marginals, draws.sample.atoms)[:, 0].copy()
+            self._reestimated.clear()
+            self._reestimated[draws] = replace(draws, alternatives=alternatives)
+        return self._reestimated[draws]
 
     def _marginal(self, row: int, estimator: Estimator) -> Marginal:
         m, columns = list(self.links.rows)[row]
-        own, longest = (
-            map(self.links.views[m].index, columns),
-            LONGEST if self.links.is_common else LONGEST_IN_TREE,
-        )
-        return Marginal(self.submodels[m], estimator, self.context, list(own), longest)
+        own = [self.links.views[m].index(k) for k in columns]
+        longest = LONGEST if self.links.is_common else LONGEST_IN_TREE
+        return Marginal(self.submodels[m], estimator, self.context, own, longest)
 
-    def _pilot(self, ess: int, seed: int) -> _Pilot:
+    def _pilot(self, ess: int, seed: int) -> Pilot:
         check_ess(ess)
         if (ess, seed) not in self._pilots:
             context, copies, parts = replace(self.context, seed=seed), Counter[str](), []
@@ -180,14 +152,8 @@ class Melding:
                 parts.append(Part(submodel, view, marginals, alone, self.scales[m] if self.scales else None))
             fit_all([part.alone for part in parts], self.recipes, context)
             self._pilots.clear()
-            self._pilots[ess, seed] = _Pilot(parts, self.link, ess, context)
+            self._pilots[ess, seed] = Pilot(parts, self.priors, ess, context)
         return self._pilots[ess, seed]
-
-    def _sketch(self, pilot: _Pilot, pool: Pool, others: list[Pool]) -> Sketch:
-        if pool.is_mixture:  # its modes may lie far apart, so each gets its own part of the sketch
-            others = others + [Pool.dictator(int(m), len(self.submodels)) for m in np.flatnonzero(pool.heard)]
-        pools = [each for each in dict.fromkeys([pool, *others]) if self.priors.allows(each)]
-        return Sketch(pilot.parts, self.links, pools, pilot.context)
 
     def _on_scales(self, sampled: Sampled) -> Sampled:
         """Adds the link on each submodel's own scale."""

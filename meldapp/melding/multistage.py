@@ -33,7 +33,7 @@ from meldapp.melding.reweighting import NO_COMMON_GROUND, MeldedDraws, Weighing,
 from meldapp.melding.sample import Sample, Stage
 from meldapp.melding.samplers import Sampler
 from meldapp.melding.sketch import Evaluated
-from meldapp.melding.submodel import Table, can_condition
+from meldapp.melding.submodel import Submodel, Table, can_condition
 from meldapp.melding.verdict import lacks_cover
 
 LOOK_AHEAD = 0.8  # the power on a sketched likelihood, which keeps a guided stage wider than its goal
@@ -79,16 +79,31 @@ class MultiStage:
             )
 
     def run(self, ess: int) -> MeldedDraws:
-        """Lengthens whichever stages hold the error up, until the link reaches `ess` or a limit."""
-        stages = [
-            [self.parts[m].submodel for m in each] for each in (self.first.members, *zip(self.order[1:]))
+        counts = [
+            draws_wanted(4 * ess if k else self.first.count, ess, w) for k, w in enumerate(self._widths)
         ]
-        widths = [sum(len(submodel.parameters) for submodel in stage) for stage in stages]
-        fixed = [any(submodel.role == "draws" for submodel in stage) for stage in stages]
-        counts = [draws_wanted(4 * ess if k else self.first.count, ess, w) for k, w in enumerate(widths)]
-        most_steps = 3 * PATIENCE * max(ess, 1_000)
-        for _ in range(ROUNDS):
-            draws = self._pass(counts)
+        return self._lengthened(counts, self._pass(counts), ess)
+
+    def continued(self, pool: Pool, draws: MeldedDraws, ess: int) -> MeldedDraws:
+        """From the draws that `run` gave, to that ESS under another pool. This sampler stays as it is."""
+        other = copy(self)
+        other.pool, other.chains = pool, {m: copy(chains) for m, chains in self.chains.items()}
+        return other._lengthened(self._counts, draws, ess)
+
+    @property
+    def _submodels(self) -> list[list[Submodel]]:
+        """Of each stage."""
+        return [[self.parts[m].submodel for m in each] for each in (self.first.members, *zip(self.order[1:]))]
+
+    @property
+    def _widths(self) -> list[int]:
+        return [sum(len(submodel.parameters) for submodel in stage) for stage in self._submodels]
+
+    def _lengthened(self, counts: list[int], draws: MeldedDraws, ess: int) -> MeldedDraws:
+        """Lengthens whichever stages hold the error up, until the link reaches `ess` or a limit."""
+        widths, most_steps = self._widths, 3 * PATIENCE * max(ess, 1_000)
+        fixed = [any(submodel.role == "draws" for submodel in stage) for stage in self._submodels]
+        for _ in range(ROUNDS - 1):
             if not (posterior := draws.under(self.pool)):
                 raise MeldError(NO_COMMON_GROUND)
             short, shares = shortfalls(posterior, ess)
@@ -112,7 +127,8 @@ class MultiStage:
             ]
             if more == counts:
                 break
-            counts = more
+            counts, draws = more, self._pass(more)
+        self._counts = counts
         return draws
 
     def _pass(self, counts: list[int]) -> MeldedDraws:

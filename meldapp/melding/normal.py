@@ -14,8 +14,8 @@ from scipy import linalg
 from meldapp.errors import MeldError
 from meldapp.melding import samplers
 from meldapp.melding.alone import Alone
-from meldapp.melding.chains import Chains
 from meldapp.melding.context import Context, digest
+from meldapp.melding.estimators import errors_of
 from meldapp.melding.links import Links
 from meldapp.melding.marginals import Estimator, Marginal
 from meldapp.melding.moments import weighted_moments
@@ -30,6 +30,7 @@ from meldapp.melding.support import Support
 from meldapp.melding.verdict import judge_weights
 
 ENOUGH_ESS = 500  # it is only there to be compared with
+WITHIN = 0.995  # of a normal, where the draws that are reweighted to it can lie
 VARIANTS = ("poe", "dictatorial")
 
 
@@ -75,9 +76,10 @@ class Normal:
 
 
 def approximate(
-    parts: Sequence[Part], link: tuple[str, ...], ess: int, context: Context
-) -> tuple[dict[str, Approximation], dict[int, Chains]]:
-    """Both variants, and the chains that were tuned for them."""
+    stages: MultiStage, draws: MeldedDraws, ess: int, context: Context
+) -> dict[str, Approximation]:
+    """Both variants, beside the melded `draws` that `stages` made."""
+    parts = stages.parts
     informed = [m for m, part in enumerate(parts) if part.submodel.has_data]
     index = next((m for m in informed if not can_condition(parts[m].submodel)), (*informed, 0)[0])
     part, others = parts[index], [p.submodel.name for m, p in enumerate(parts) if m != index]
@@ -86,7 +88,7 @@ def approximate(
         "poe": "product of experts",
         "dictatorial": ("product of " if others[1:] else "dictatorial: ") + rest,
     }
-    fitter, found = _Fitter(parts, index, link, min(ess, ENOUGH_ESS), context), {}
+    fitter, found = _Fitter(stages, draws, index, min(ess, ENOUGH_ESS), context), {}
     for variant in VARIANTS:
         posterior, problem = None, ""
         try:
@@ -104,54 +106,67 @@ def approximate(
         except MeldError as error:
             problem = str(error)
         found[variant] = Approximation(index, stands_for[variant], posterior, problem)
-    return found, fitter.tuned
+    return found
 
 
-@dataclass(eq=False)
 class _Fitter:
-    """The other submodels, with a normal in the place of one."""
+    """The other submodels, with a normal in the place of one. Draws at hand are reweighted if they serve."""
 
-    parts: Sequence[Part]
-    index: int
-    link: tuple[str, ...]
-    ess: int
-    context: Context
-
-    def __post_init__(self) -> None:
-        self.tuned: dict[int, Chains] = {}
-        self._pool = Pool.of("poe", None, len(self.parts))
-        self._earlier: tuple[Normal, Sketch, MeldedDraws] | None = None
+    def __init__(
+        self, stages: MultiStage, draws: MeldedDraws, index: int, ess: int, context: Context
+    ) -> None:
+        self._stages, self._index, self._ess, self._context = stages, index, ess, context
+        self._pool = Pool.of("poe", None, len(stages.parts))
+        # The melded draws need an estimate of the replaced density, so they serve only to spare a chain.
+        spares = not all(part.exact for m, part in enumerate(stages.parts) if m != index)
+        self._draws = draws if spares else None
 
     def fit(self, normal: Normal) -> Posterior | None:
-        if (posterior := self._reweighted(normal)) and judge_weights(
-            posterior, list(self.link)
-        ).level == "good":
+        if (posterior := self._reweighted(normal)) and _is_precise(posterior):
             return posterior
-        parts, context, view = list(self.parts), self.context, self.parts[self.index].view
-        alone = Alone(normal, parts[self.index].alone.link, self.ess, context)
-        parts[self.index] = Part(normal, view, {view: Marginal(normal, Estimator(), context)}, alone)
-        links, sampler = (
-            Links(tuple(part.view for part in parts), log_only=True),
-            samplers.Sampler(),
+        parts, context, view = list(self._stages.parts), self._context, self._stages.parts[self._index].view
+        alone = Alone(normal, parts[self._index].alone.link, self._ess, context)
+        parts[self._index] = Part(normal, view, {view: Marginal(normal, Estimator(), context)}, alone)
+        sketch = Sketch(
+            parts, Links(tuple(part.view for part in parts), log_only=True), [self._pool], context
         )
-        sketch = Sketch(parts, links, [self._pool], context)
-        first = samplers.plan(sketch, self._pool, sampler, self.ess, context)
-        stages = MultiStage(first, self.link, self._pool, context, sampler, self.tuned)
-        self._earlier, self.tuned = (normal, sketch, draws := stages.run(self.ess)), stages.chains
-        return draws.under(self._pool)
+        first = samplers.plan(sketch, self._pool, samplers.AUTO, self._ess, context)
+        self._stages = MultiStage(
+            first, self._stages.link, self._pool, context, samplers.AUTO, self._stages.chains
+        )
+        self._draws = self._stages.run(self._ess)
+        return self._draws.under(self._pool)
 
     def _reweighted(self, normal: Normal) -> Posterior | None:
-        if not self._earlier:
+        """Under product of experts, the replaced submodel's whole say is its own posterior for the link."""
+        part, draws, sketch = self._stages.parts[self._index], self._draws, self._stages.sketch
+        support, reach = part.marginal.support, normal.draws(self._context.rng("reach"), 2_000).link
+        if not draws or not part.is_sketched or support.contains(support.rounded(reach)).mean() < WITHIN:
             return None
-        (earlier, sketch, draws), view = self._earlier, self.parts[self.index].view
-        atoms, cloud = (
-            replace(weighing, rest=weighing.rest + normal.log_density(x) - earlier.log_density(x))
-            for weighing, x in (
-                (draws.atoms, draws.sample.atoms[:, view]),
-                (draws.cloud, sketch.points[:, view]),
+        atoms, points = draws.sample.atoms[:, part.view], sketch.points[:, part.view]
+        with np.errstate(invalid="ignore"):
+            own = part.log_likelihood(atoms, marginal := part.marginal.log_density(atoms), exact=True)
+            sketched = sketch.evaluated.sketched[self._index] + sketch.evaluated.log_marginals[self._index]
+            errors = draws.errors.copy()
+            errors[-1] -= errors_of(own)
+            swapped = replace(
+                draws,
+                sample=draws.sample.without(part.submodel.parameters),
+                atoms=replace(
+                    draws.atoms, rest=draws.atoms.rest + normal.log_density(atoms) - own[0] - marginal
+                ),
+                cloud=replace(draws.cloud, rest=draws.cloud.rest + normal.log_density(points) - sketched),
+                errors=errors,
             )
-        )
-        return replace(draws, atoms=atoms, cloud=cloud).under(self._pool)
+        return swapped.under(self._pool)
+
+
+def _is_precise(posterior: Posterior) -> bool:
+    """About as precise as a fit of its own would be."""
+    link = list(posterior.sample.link)
+    if judge_weights(posterior, link).level != "good":
+        return False
+    return not (posterior.precision(link)["from_marginals"] > ENOUGH_ESS**-0.5).any()
 
 
 def _without_prior(part: Part, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -54,9 +54,6 @@ class Run:
     def topped_up(self, more: Sequence[MeldedDraws]) -> "Run":
         return replace(self, draws=(*self.draws, *more))
 
-    def select(self, wanted: Sequence[str]) -> list[str]:
-        return select(self.draws[0].sample.columns, wanted)
-
 
 def select(known: Collection[str], wanted: Sequence[str]) -> list[str]:
     """A bare array name stands for all its elements, in every submodel that has them."""

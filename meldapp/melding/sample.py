@@ -5,7 +5,7 @@ million draws: the variance of an estimate is summed over the stages, by followi
 to the draw that it came from and asking ArviZ for the error of that series.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -73,6 +73,18 @@ class Sample:
         first, table = self.stages[0], self.stages[0].table
         table = replace(table, names=(*names, *table.names), values=np.hstack([values, table.values]))
         return replace(self, stages=(replace(first, table=table), *self.stages[1:]))
+
+    def without(self, names: Collection[str]) -> "Sample":
+        stages, dropped = [], set(names)
+        for stage in self.stages:
+            kept = [k for k, name in enumerate(stage.table.names) if name not in dropped]
+            if len(kept) < len(stage.table.names):
+                own = tuple(stage.table.names[k] for k in kept)
+                stage = replace(
+                    stage, table=replace(stage.table, names=own, values=stage.table.values[:, kept])
+                )
+            stages.append(stage)
+        return replace(self, stages=tuple(stages))
 
     def order(self, name: str) -> np.ndarray:
         if name not in self._orders:

@@ -23,6 +23,7 @@ METHODS = {
     "smc": "Sequential Monte Carlo",
 }
 FACTORISATIONS = {"own": "Its own prior", "root": "The M-th root of the pool"}
+TAKEN_BY = {"order": ("auto", "multistage", "smc"), "factorisation": ("auto", "multistage")}
 ENOUGH = 0.03  # effective draws for each draw of stage one
 
 
@@ -39,20 +40,27 @@ class Sampler:
         ):
             if value not in known:
                 raise MeldError(f"There is no {noun} '{value}'. Choose one of {', '.join(known)}.")
-        if self.order and self.method in ("gibbs", "joint"):
+        if self.order and not takes(self.method, "order"):
             raise MeldError(f"{self.method} has one stage, so it takes no order. Leave the order out.")
-        if self.factorisation != "own" and self.method not in ("auto", "multistage"):
+        if self.factorisation != "own" and not takes(self.method, "factorisation"):
             raise MeldError(f"{self.method} does not factorise the pool. Use multistage, or leave that out.")
 
     def sorted(self, submodels: Sequence[int]) -> list[int]:
         return sorted(submodels, key=lambda m: (*self.order, m).index(m))
 
 
+AUTO = Sampler()
+
+
+def takes(method: str, option: str) -> bool:
+    return method in TAKEN_BY.get(option, METHODS)
+
+
 def plan(sketch: Sketch, pool: Pool, sampler: Sampler, ess: int, context: Context) -> FirstStage:
     """Stage one. For the single-stage samplers, little else is left to do."""
-    if not sketch.is_usable and not sketch.weights(pool).any() and len(sketch.points) > PILOT:
+    if not sketch.is_usable and not sketch.weights(pool).any() and sketch.has_shape:
         raise MeldError("No value of the link suits every submodel. Check that they use the same units.")
-    if sampler == Sampler() and (name := _uninformed(sketch)) and not obstacle(sketch, "joint"):
+    if sampler == AUTO and (name := _uninformed(sketch)) and not obstacle(sketch, "joint"):
         return first_stage.single_stage(sketch, pool, ess, context, gibbs=False).because(
             f"Joint NUTS, as {name} alone mixes too slowly to show where it would take the link."
         )

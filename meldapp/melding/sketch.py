@@ -59,7 +59,8 @@ class Sketch:
             weighing = self.at(points).weighing()
             return np.array([weighing.log_weights(pool) for pool in pools])
 
-        rng, has_shape = context.rng("sketch"), all(part.has_density for part in parts)
+        rng = context.rng("sketch")
+        self.has_shape = has_shape = all(part.has_density for part in parts)
         seeds = [(part.view, part.seed_draws) for part in parts]
         starts = cloud.starts_from(seeds, self.support)
         self.cloud = cloud.adapt(log_targets if has_shape else None, starts, self.support, rng)

@@ -39,6 +39,9 @@ class DiskStore:
             return None
         return arrays
 
+    def __contains__(self, key: str) -> bool:
+        return self._path(key).is_file()
+
     def __setitem__(self, key: str, arrays: Arrays) -> None:
         with suppress(OSError):
             self.folder.mkdir(parents=True, exist_ok=True)

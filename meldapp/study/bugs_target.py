@@ -50,12 +50,12 @@ class BugsTarget:
         self.steps = np.concatenate([first[:0], *(coordinates - first for _, coordinates in self._scaled)])
 
     def step_scales(self, vector: Any) -> Any:
-        value = self.density.program.run(vector)
-        precisions = [flattened(value(precision), rows.shape) for precision, rows in self._scaled]
+        read = self.density.program.read
+        precisions = [flattened(read(vector, precision), rows.shape) for precision, rows in self._scaled]
         return 1 / sqrt(concatenate(precisions))
 
     def link_of(self, vector: Any) -> Any:
-        return concatenate([vector[..., :0], self.density.program.run(vector)(self.density.outputs)])
+        return concatenate([vector[..., :0], self.density.program.read(vector, self.density.outputs)])
 
     def log_density(self, vector: Any) -> tuple[Any, Any]:
         return self.density(vector)
@@ -123,7 +123,7 @@ class BugsTarget:
         if not elements.size:
             return vectors[:, :0]
         return np.broadcast_to(
-            self.density.program.run(vectors)(Gather(elements)), (len(vectors), len(elements))
+            self.density.program.read(vectors, Gather(elements)), (len(vectors), len(elements))
         )
 
     @cached_property

@@ -6,7 +6,7 @@ from typing import Any
 import panel_material_ui as pmui
 
 from meldapp.melding.meld import OTHER_ESTIMATORS
-from meldapp.melding.samplers import FACTORISATIONS, METHODS
+from meldapp.melding.samplers import FACTORISATIONS, METHODS, takes
 from meldapp.ui.form import FIELD, Form
 from meldapp.ui.state import State
 
@@ -59,9 +59,9 @@ class RunSettings(Form):
             self._ess.value, self._seed.value, self._method.value = state.ess, state.seed, method
             for key, widget in (("order", self._order), ("cut", self._cut)):
                 widget.param.update(options=study.names, value=[study.names[m] for m in options.get(key, ())])
-            self._order.visible = state.takes("order", method)
+            self._order.visible = takes(method, "order")
             self._factorisation.param.update(
-                value=options.get("factorisation", "own"), visible=state.takes("factorisation", method)
+                value=options.get("factorisation", "own"), visible=takes(method, "factorisation")
             )
             self._estimator.param.update(options=estimators, value=str(study.estimator))
             self._joint.param.update(value=options.get("joint", False), visible=bool(study.joint))

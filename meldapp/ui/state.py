@@ -10,10 +10,11 @@ import param
 
 from meldapp.bundled import example_names
 from meldapp.errors import MeldError
-from meldapp.melding.meld import check_ess
+from meldapp.melding.meld import ESS_RANGE, check_ess
 from meldapp.melding.pooling import Pool
 from meldapp.melding.posterior import Posterior
 from meldapp.melding.result import Run
+from meldapp.melding.samplers import takes
 from meldapp.melding.verdict import Verdict, judge
 from meldapp.plots import labels
 from meldapp.runs import jobs
@@ -285,14 +286,8 @@ class State(param.Parameterized):
         self.options = {
             key: value
             for key, value in sorted(options.items())
-            if value and value not in ("auto", "own") and self.takes(key, method)
+            if value and value not in ("auto", "own") and takes(method, key)
         }
-
-    @staticmethod
-    def takes(option: str, method: str) -> bool:
-        return method not in {"order": ("gibbs", "joint"), "factorisation": ("gibbs", "joint", "smc")}.get(
-            option, ()
-        )
 
     def start(self) -> None:
         try:
@@ -313,7 +308,7 @@ class State(param.Parameterized):
                 for r in self.records
                 if r.run is not None and self.shown in (r, r.tops_up)
             )
-            ess = min(self.shown.ess * 3**tried, 100_000)
+            ess = min(self.shown.ess * 3**tried, ESS_RANGE[1])
             self._submit(Settings(self.pool, ess, self.shown.seed, top_up=True), self.shown)
 
     def show(self, record: Record | None) -> None:
