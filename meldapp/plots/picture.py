@@ -5,7 +5,7 @@ import re
 import textwrap
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,11 +47,7 @@ class Picture:
     height: float = 4.0  # inches, without the legend
 
     def render(self, format: str) -> bytes:
-        with _styling, matplotlib.rc_context(STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            buffer, dateless = io.BytesIO(), {"Date": None} if format == "svg" else {}
-            self._figure().savefig(buffer, format=format, dpi=200, metadata=dateless)
-        return buffer.getvalue()
+        return rendered(self._figure, format)
 
     def _figure(self) -> Figure:
         chart, labels = self.chart, [_plain(label, 70) for label, *_ in self.legend]
@@ -75,6 +71,14 @@ class Picture:
         if self.note:
             figure.supxlabel(self.note, x=0.99, ha="right", fontsize=9, color=FAINT)
         return figure
+
+
+def rendered(draw: Callable[[], Figure], format: str) -> bytes:
+    with _styling, matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        buffer, dateless = io.BytesIO(), {"Date": None} if format == "svg" else {}
+        draw().savefig(buffer, format=format, dpi=200, metadata=dateless)
+    return buffer.getvalue()
 
 
 def _draw(axes: Any, layer: Layer) -> None:

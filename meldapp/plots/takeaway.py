@@ -15,6 +15,8 @@ from meldapp.melding.posterior import Posterior
 from meldapp.melding.result import Run, select
 from meldapp.melding.sensitivity import Conclusion
 from meldapp.plots import sweeps, tables
+from meldapp.plots.diagrams import diagrams
+from meldapp.plots.drawing import Drawing
 from meldapp.plots.findings import Findings, Question, answer
 from meldapp.plots.labels import label, symbol
 from meldapp.plots.palette import MELDED, NEUTRAL
@@ -22,6 +24,7 @@ from meldapp.plots.picture import Picture
 from meldapp.plots.posteriors import Frame, live_layers, posterior_chart, views_of
 from meldapp.plots.priors import OTHER_RULES, prior_chart, prior_legend
 from meldapp.plots.series import Series, compared
+from meldapp.plots.sketches import triangle_svg
 from meldapp.plots.structure import mapping_chart
 from meldapp.runs.export import to_csv, to_netcdf
 from meldapp.study import storage
@@ -36,10 +39,10 @@ PACKAGES = ("meldapp", "numpy", "scipy", "jax", "blackjax", "arviz-stats")
 
 @dataclass(frozen=True, eq=False)
 class Plot:
-    topic: str  # prior, scale, posterior, sensitivity or tipping
+    topic: str  # prior, scale, posterior, sensitivity, tipping, triangle, or that of a diagram
     names: Sequence[str]
     title: str
-    picture: Callable[[], Picture]
+    picture: Callable[[], Picture | Drawing]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,10 +115,11 @@ class Takeaway:
     @cached_property
     def plots(self) -> dict[str, Plot]:
         shared = [name for name in self.plotted if name in self.run.priors.link]
-        wanted: list[tuple[str, Sequence[str], str, Callable[..., Picture]]] = [
+        wanted: list[tuple[str, Sequence[str], str, Callable[..., Picture | Drawing]]] = [
             *(("prior", view, "Pooled prior of {}", self._prior) for view in views_of(shared)),
             *(("posterior", view, "Posterior of {}", self._posterior) for view in views_of(self.plotted)),
             *(("sensitivity", [name], "{} against the weight", self._sweep) for name in self.plotted),
+            *(("triangle", [name], "{} by all three weights", self._triangle) for name in self._in_triangles),
         ]
         for scale in self.run.priors.scales:
             own = (
@@ -130,6 +134,7 @@ class Takeaway:
         for topic, names, title, make in wanted:
             subject = " and ".join(symbol(self.study, name) for name in names)
             plots.append(Plot(topic, names, title.format(subject), partial(make, *names)))
+        plots += [Plot(*each) for each in diagrams(self.run.priors, self.descriptions)]
         return dict(zip(_stems(" ".join([p.topic, *p.names]) for p in plots), plots, strict=True))
 
     @cached_property
@@ -213,6 +218,18 @@ class Takeaway:
         who = self.study.names[found.question.submodel]
         chart = sweeps.sweep_chart(found.paths, found.marks, who, label(self.study, name))
         return Picture(chart, sweeps.legend_of(found.paths), self._note("Median and 95% interval"))
+
+    @property
+    def _in_triangles(self) -> list[str]:
+        """Known without the findings, which are too slow for a list. A chain's log weights span none."""
+        rule = self.question.triangle_rule if self.question else self.run.pool.rule
+        spanned = len(self.run.alone) == 3 and (self.run.priors.links.is_common or rule == "linear")
+        return self.plotted if spanned else []
+
+    def _triangle(self, name: str) -> Drawing:
+        found = self.findings[name]
+        drawn = triangle_svg(found.triangle, self.study.names, self.run.pool, live=False)
+        return Drawing(drawn, self._note(label(self.study, name), f"{found.question.triangle_rule} pooling"))
 
     def _tipping(self, name: str) -> Picture:
         found = self.findings[name]
