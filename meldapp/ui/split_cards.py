@@ -5,21 +5,26 @@ from itertools import pairwise
 
 from markupsafe import Markup
 
-from meldapp.plots import markup
+from meldapp.melding.result import Run
+from meldapp.plots import markup, tables
 from meldapp.plots.graph import Marks, graph_svg
+from meldapp.plots.labels import label
 from meldapp.plots.markup import EMPTY, button, notice, tag
 from meldapp.plots.palette import MELDED, colour
+from meldapp.plots.series import compared
 from meldapp.runs.split_jobs import Attempt, Choice
 from meldapp.study.spec import Study
 from meldapp.ui.split_state import array_of
 from meldapp.ui.story import simulated_tag
 
 SHOWN_SUGGESTIONS, SHOWN_PARTS, SHOWN_CHARACTERS = 6, 12, 20_000
+SHOWN_COMPONENTS = 4  # of the link, in the table of a result
 FEW_PARTS = 4  # their text is on show from the start
 KEY = (
     "Click a node to put it in the link, or to take it out. Boxes are observed and dashes are deterministic."
 )
-CENTRED = "display:grid;justify-items:safe center;--graph-unit:clamp(1px,.07vw,1.35px)"
+WRAPPING = "white-space:normal"
+GROWING = "--graph-unit:clamp(1px,.07vw,1.35px)"
 
 
 def suggestions(attempt: Attempt, choice: Choice) -> Markup:
@@ -48,8 +53,10 @@ def graph(attempt: Attempt, choice: Choice, study: Study) -> Markup:
         actions={name: f"toggle {name}" for name in attempt.description.candidates},
     )
     title = tag("h3", study.joint.model if study.joint else "")
-    head = tag("div", title, simulated_tag(study), tag("span", KEY, cls="muted grow"), cls="row")
-    picture = tag("div", graph_svg(nodes, MELDED, marks), cls="scroll", style=CENTRED)
+    paths = study.joint.data if study.joint else ()
+    data = tag("span", f"with {', '.join(paths)}" if paths else "no data file", cls="tag", style=WRAPPING)
+    head = tag("div", title, data, simulated_tag(study), tag("span", KEY, cls="muted grow"), cls="row")
+    picture = tag("div", graph_svg(nodes, MELDED, marks), cls="scroll centred", style=GROWING)
     return tag("div", head, picture, cls="card stack")
 
 
@@ -63,6 +70,30 @@ def verdict(attempt: Attempt) -> Markup:
     headline = tag("strong", f"{count} parts, independent given the link. ")
     action = button("Open them as a study", "open", "primary")
     return notice("good", headline, " ".join([attempt.split.sharing, *attempt.split.notes]), action)
+
+
+def invitation() -> Markup:
+    advice = (
+        "These parts are now the study. Meld them, to check their result against a fit of the joint model."
+    )
+    return notice("good", advice, button("Meld them back", "run", "primary"))
+
+
+def melded_back(run: Run, study: Study) -> Markup:
+    """The link's posterior from the parts, beside that from the joint model if it was fitted."""
+    melded, *others = compared(run)
+    series = [
+        replace(melded, label=f"Melded · {run.pool.describe(study.names)}"),
+        *(each for each in others if each.posterior is run.joint),
+    ]
+    table = tables.comparison(series, run.priors.link[:SHOWN_COMPONENTS])
+    table["result"] = table["result"].where(table.pop("reliable"), table["result"] + " (unreliable)")
+    names = table["parameter"]
+    table["parameter"] = names.map(lambda name: label(study, name)).where(~names.duplicated(), "")
+    headline = tag("strong", "Melded back. "), melded.verdict.sentence, " The Compare tab has the plots."
+    return tag(
+        "div", notice(melded.verdict.level, *headline), markup.table(table, text_columns=2), cls="stack"
+    )
 
 
 def parts(study: Study) -> Markup:

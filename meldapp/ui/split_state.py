@@ -17,6 +17,8 @@ from meldapp.study.spec import Study
 from meldapp.study.split_files import joint_study
 from meldapp.ui.state import State
 
+DRAFT = "/split"  # among the desk's drafts, where no study has such a key
+
 
 class Splitting(param.Parameterized):
     study = param.Parameter(doc="The one whose joint model is being split.")
@@ -29,6 +31,10 @@ class Splitting(param.Parameterized):
         self.state = state
         self._job: Job | None = None
         self._followed = ""
+        if kept := state.desk.drafts.get(DRAFT):
+            self._followed, values = kept
+            self.param.update(**values)
+        self.param.watch(self._keep, ["study", "choice", "attempt", "busy"])
 
     def follow_study(self) -> None:
         """Takes up the current study's joint model, once each time that it changes."""
@@ -36,6 +42,15 @@ class Splitting(param.Parameterized):
         changed, self._followed = key != self._followed, key
         if changed and self.state.study.joint:
             self.load(self.state.study)
+        elif self.busy and not self._job:  # the answer went to the page before a reload
+            self._ask()
+        self._keep()
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the parts on show are the current study."""
+        split = self.attempt.split if self.attempt and not self.busy else None
+        return bool(split and split.study is self.state.study)
 
     def load(self, study: Study) -> None:
         self._ask(study=study, choice=None, attempt=None)
@@ -64,7 +79,13 @@ class Splitting(param.Parameterized):
     def open_parts(self) -> None:
         if self.attempt and self.attempt.split and not self.busy:
             self._followed = split_jobs.joint_fingerprint(self.attempt.split.study)
+            self._keep()
             self.state.open("split", self.attempt.split.study)
+
+    def _keep(self, *_: Any) -> None:
+        if self.study:
+            values = {name: getattr(self, name) for name in ("study", "choice", "attempt", "busy")}
+            self.state.desk.drafts[DRAFT] = self._followed, values
 
     def _ask(self, **changes: Any) -> None:
         """One job at a time, and then the newest choice."""

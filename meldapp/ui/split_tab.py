@@ -8,12 +8,13 @@ import panel_material_ui as pmui
 from meldapp import limits
 from meldapp.errors import MeldError
 from meldapp.plots import markup
-from meldapp.plots.markup import button, notice, tag
+from meldapp.plots.markup import notice, tag
 from meldapp.runs.split_jobs import Choice
 from meldapp.study import storage
 from meldapp.study.split_files import link_names
 from meldapp.ui import split_cards
 from meldapp.ui.html import Html
+from meldapp.ui.picker import LEVEL, STEPPER
 from meldapp.ui.split_state import Splitting
 from meldapp.ui.state import State
 from meldapp.ui.tab import Tab
@@ -21,7 +22,6 @@ from meldapp.ui.uploads import upload_button
 
 BUTTON: dict[str, Any] = {"margin": (0, 10, 0, 0)}
 FIELD: dict[str, Any] = {"size": "small", "margin": (6, 10, 0, 0)}
-LEVEL = {"height": "40px"}  # a small select is lower than a small text field
 PRIORS = {"Automatically": "auto", "By a product of experts": "poe", "To one dictator": "dictatorial"}
 ADVICE = (
     "A big model can be cut at a link, fitted in parts and melded back. "
@@ -41,25 +41,28 @@ class SplitTab(Tab):
         self._own.on_click(lambda _: splitting.load(state.study))
         example = pmui.Button(label="Lapwing example", variant="outlined", **BUTTON)
         example.on_click(lambda _: splitting.load(storage.example("lapwing")))
-        upload = upload_button("Upload a model and its data", self._upload, width=280, **BUTTON)
+        upload = upload_button("Upload a model and its data", self._upload, rem=17.5, **BUTTON)
 
         self._link = pmui.TextInput(
             label="Link to split at", placeholder="theta, p[12]", sizing_mode="stretch_width", **FIELD
         )
         self._batches = pmui.IntInput(
-            label="Batches", value=1, start=1, end=limits.SUBMODELS, width=140, **FIELD
+            label="Batches", value=1, start=1, end=limits.SUBMODELS, width=140, sx=STEPPER, **FIELD
         )
         self._prior = pmui.Select(label="Share out its prior", options=PRIORS, width=230, sx=LEVEL, **FIELD)
         self._fields = pn.Row(self._link, self._batches, self._prior, sizing_mode="stretch_width", margin=0)
         for field in self._fields:
             field.param.watch(self._typed, "value")
-        self._head, self._body = Html(on_action=self.act), Html(on_action=self.act)
+        self._head, self._body, self._status, self._parts = (Html(on_action=self.act) for _ in range(4))
         self.layout[:] = [
             pn.FlexBox(upload, self._own, example, margin=0),
             self._fields,
             self._head,
             self._body,
+            self._status,
+            self._parts,
         ]
+        state.param.watch(lambda *_: self._changed(), ["run", "progress"])
         splitting.param.watch(self._show, ["study", "choice", "attempt", "busy"])
 
     def draw(self) -> None:
@@ -99,6 +102,8 @@ class SplitTab(Tab):
         self._prior.value, self._syncing = choice.prior, False
         self._fields.visible = readable = bool(attempt and attempt.description)
         self._head.show(split_cards.suggestions(attempt, choice) if readable else "")
+        self.follow()
+        self._parts.visible = readable
         if not splitting.study:
             self._body.show(markup.placeholder("No joint model yet", ADVICE))
         elif not attempt:
@@ -108,11 +113,22 @@ class SplitTab(Tab):
             self._body.show(notice("doubtful", attempt.problem, " ", tag("span", advice, cls="muted")))
         else:
             split = None if splitting.busy else attempt.split
-            status = notice("info", "Checking this link…") if splitting.busy else split_cards.verdict(attempt)
-            if split and split.study is self.state.study:
-                advice = "These parts are now the study. Compare will set their result beside a joint fit."
-                status = notice("good", advice, button("Meld them back", "run", "primary"))
             notes = (notice("info", note) for note in attempt.description.notes)
-            graph = split_cards.graph(attempt, choice, splitting.study)
-            parts = split_cards.parts(split.study) if split else ""
-            self._body.show(tag("div", graph, status, parts, *notes, cls="stack"))
+            self._body.show(split_cards.graph(attempt, choice, splitting.study))
+            self._parts.show(tag("div", split_cards.parts(split.study) if split else "", *notes, cls="stack"))
+
+    def follow(self) -> None:
+        """The next step: choose a link, open the parts, meld them, or read the result."""
+        state, splitting, attempt = self.state, self.splitting, self.splitting.attempt
+        if not attempt or not attempt.description:
+            self._status.show("")
+        elif splitting.busy:
+            self._status.show(notice("info", "Checking this link…"))
+        elif not splitting.is_open:
+            self._status.show(split_cards.verdict(attempt))
+        elif any(record.key == state.key and not record.tops_up for record in state.active):
+            self._status.show(notice("info", "Melding the parts… The sidebar shows the progress."))
+        elif state.run and not state.stale:
+            self._status.show(split_cards.melded_back(state.run, state.study))
+        else:
+            self._status.show(split_cards.invitation())

@@ -60,7 +60,7 @@ class SubmodelsTab(Tab):
             pmui.Button(
                 label="New study", variant="outlined", on_click=lambda _: state.open("new", Study()), **BUTTON
             ),
-            upload_button("Open a study", self._open, width=170, **BUTTON),
+            upload_button("Open a study", self._open, rem=10.5, **BUTTON),
             self._download,
             margin=0,
         )
@@ -144,7 +144,9 @@ class SubmodelsTab(Tab):
         if state.loading or not state.preview:
             return markup.EMPTY
         if (view := state.preview.priors) and not view.links.is_common:
-            parts.append(tag("div", structure_svg(view, state.label), cls="scroll"))
+            key = tag("p", "Each pink link joins the submodels that share it.", cls="muted")
+            drawing = tag("div", structure_svg(view, state.label), cls="scroll centred")
+            parts.append(tag("div", key, drawing, cls="card stack"))
         elif not view and (names := sharing.partly_shared(state.study, state.preview.descriptions)):
             advice = tag("span", "For a chain or a tree, add a link that only some of them share:")
             parts.append(tag("div", advice, cards.chips(names, "join"), cls="row", style="gap:6px"))
@@ -169,11 +171,24 @@ class SubmodelsTab(Tab):
             )
         elif not study.link:
             step = notice("info", "Choose the link: click a name on a card below, or type it above.")
+        elif unlinked := self._unlinked():
+            step = unlinked
         elif state.obstacle:
             step = notice("doubtful", state.obstacle)
         else:
             step = notice("good", "Ready to meld. See the Priors tab, or press Run.")
         return tag("div", step, cls="grow")
+
+    def _unlinked(self) -> Markup:
+        """A new submodel's card is often below the fold, so its question is asked here too."""
+        study, descriptions = self.state.study, self.state.preview.descriptions
+        if any(found.link for found in descriptions):  # or else the link itself is mistyped
+            for m, (entry, found) in enumerate(zip(study.entries, descriptions, strict=True)):
+                if found.link_problem and not entry.link and len(entry.shares or study.link) == 1:
+                    missing = f"{entry.name} has no {(entry.shares or study.link)[0]}."
+                    question = f"{missing} Which of its quantities is the link?"
+                    return notice("rough", question, cards.chips(found.candidates, f"link {m}"))
+        return markup.EMPTY
 
     def _set(self, **changes: Any) -> None:
         if any(getattr(self.state.study, key) != value for key, value in changes.items()):

@@ -10,7 +10,12 @@ from meldapp import limits
 CHUNK_BYTES = 4 * 2**20
 
 
-def upload_button(label: str, handle: Callable[[dict[str, bytes]], None], **params: Any) -> pmui.FileInput:
+def upload_button(
+    label: str, handle: Callable[[dict[str, bytes]], None], *, rem: float = 0, **params: Any
+) -> pmui.FileInput:
+    """`rem` is a width that grows with large type."""
+    if rem:
+        params |= {"width": None, "styles": {"width": f"{rem}rem"}}
     widget = pmui.FileInput(
         label=label,
         uploaded_label=label,

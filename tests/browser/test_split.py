@@ -26,7 +26,8 @@ def test_lapwing_is_tied_mended_and_opened(visitor):
     visitor.sees("Lapwings in decline, split at")
 
 
-def test_an_upload_is_refused_head_to_head_and_split_elsewhere(visitor, tmp_path):
+def test_an_upload_is_refused_head_to_head_split_elsewhere_and_melded_back(visit, tmp_path):
+    visitor = visit("ess=300")
     (model := tmp_path / f"{HOSTILE}.bug").write_text(MODEL)
     (data := tmp_path / "seen.csv").write_text("y,z\n1,2\n")
     visitor.tab("Split")
@@ -38,4 +39,15 @@ def test_an_upload_is_refused_head_to_head_and_split_elsewhere(visitor, tmp_path
     visitor.fill("Link to split at", "a, phi")
     visitor.sees("2 parts, independent given the link")
     visitor.sees(f"# Part of {HOSTILE}.bug")
+    assert visitor.page.evaluate("window.hacked") is None
+
+    visitor.click("Open them as a study")
+    visitor.click("Meld them back")
+    visitor.sees("Melded back")
+    visitor.sees("Joint model, fitted directly")
+    visitor.tab("Compare")
+    # a is N(1/2, 1/2) given y, and phi is a + b plus noise, where b is N(1, 1/2) given z.
+    visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 0.5) < 0.25")
+    visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 1.5) < 0.5")
+    visitor.sees("Joint model, fitted directly")
     assert visitor.page.evaluate("window.hacked") is None

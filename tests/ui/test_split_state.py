@@ -47,3 +47,29 @@ def test_it_starts_from_the_current_studys_own_split(splitting, state, workers):
     splitting.follow_study()
     workers.work()
     assert len(splitting.attempt.split.study.entries) == 2
+
+
+@pytest.mark.parametrize("answered", [True, False])
+def test_the_work_survives_a_reload_and_is_the_visitors_own(splitting, state, visit, workers, answered):
+    splitting.upload({"m.bug": MODEL, "d.csv": b"y,z,k\n1,2,3\n"})
+    workers.work()
+    splitting.toggle("b")
+    workers.work() if answered else workers.waiting.clear()
+    again = Splitting(visit(backend=state.backend))
+    again.follow_study()
+    workers.work()
+    again.open_parts()
+    assert again.is_open and again.state.study.link == ("b",)
+    assert Splitting(visit("another", state.backend)).study is None
+
+
+def test_a_reload_does_not_go_back_to_the_studys_own_link(splitting, state, visit, workers):
+    state.open("tall-data")
+    workers.waiting.clear()
+    splitting.follow_study()
+    workers.work()
+    splitting.choose(batches=2)
+    workers.work()
+    (reloaded := visit(backend=state.backend)).open("tall-data")
+    (again := Splitting(reloaded)).follow_study()
+    assert again.choice == Choice(("beta",), 2) and not again.busy
