@@ -6,6 +6,7 @@ from meldapp.errors import MeldError
 from meldapp.formats import decode
 from meldapp.plots import markup
 from meldapp.plots.graph import graph_svg
+from meldapp.plots.labels import label
 from meldapp.plots.markup import EMPTY, button, join, notice, tag
 from meldapp.plots.palette import colour
 from meldapp.plots.sketches import quantile_fit_svg
@@ -14,13 +15,16 @@ from meldapp.study.spec import Entry, Study
 from meldapp.ui.story import simulated_tag
 
 KINDS = {"bugs": "BUGS model", "draws": "Draws from a fit", "opinion": "Opinion", "numpyro": "NumPyro model"}
-ROLES = {
-    "founder": "a founder node",
-    "stochastic": "a random node with parents",
-    "deterministic": "a function of other nodes",
-    "draws": "known through draws",
+ROLES = {  # of one component, and of several
+    "founder": ("a founder node", "all founder nodes"),
+    "stochastic": ("a random node with parents", "random nodes with parents"),
+    "deterministic": ("a function of other nodes", "functions of other nodes"),
+    "draws": ("known through draws", "known through draws"),
 }
-KEY = "In a graph, boxes are observed, dashes are deterministic, ↻ follows itself, and the link is coloured."
+KEY = (
+    "In a graph, boxes are observed, dashes are deterministic, and the link is coloured. "
+    "↻ marks an array whose elements depend on each other."
+)
 LISTED = 24
 
 
@@ -75,7 +79,7 @@ def reading(
         names = ", ".join(found.link[:8]) + (
             f" and {len(found.link) - 8} more" if len(found.link) > 8 else ""
         )
-        role = f", {ROLES[found.role]}" if found.role else ""
+        role = f", {ROLES[found.role][len(found.link) > 1]}" if found.role else ""
         facts.append(
             tag(
                 "p",
@@ -87,9 +91,9 @@ def reading(
             )
         )
     elif found.candidates:
-        shared = ", ".join(entry.shares or study.link)
+        shared = "; ".join(label(study, name) for name in entry.shares or study.link)
         question = (
-            f"Which of its quantities is {shared}?"
+            f"Which of its quantities is “{shared}”?"
             if shared
             else "Which quantity does it share with the others?"
         )

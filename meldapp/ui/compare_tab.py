@@ -57,7 +57,8 @@ class CompareTab(Tab):
             intervals=True,
             height=f"clamp({2.25 * rows}rem, 100vh - 30rem, {3 * rows}rem)",
         )
-        entries = [(LIVE, MELDED, "solid"), *((s.label, s.colour, s.dash) for s in series if s.has_curve)]
+        entries = [] if state.stale else [(LIVE, MELDED, "solid")]
+        entries += [(each.label, each.colour, each.dash) for each in series if each.has_curve]
         self._legend.show(tag("div", markup.legend(entries), simulated_tag(state.shown.study), cls="row"))
         self._rows = {
             each.caption: each.posterior.summary(own)
@@ -122,6 +123,11 @@ class CompareTab(Tab):
     def _series(self) -> list[Series]:
         state, run = self.state, self.state.run
         same = [r for r in state.records if r.study.fingerprint == state.shown.study.fingerprint]
-        pooled = {r.pool.describe(run.priors.names): r.run.posterior for r in same if r.run and not r.tops_up}
-        runs = [Series("melded", label, p, MELDED, has_curve=False) for label, p in pooled.items()]
-        return [*runs, *compared(run)[1:]]
+        curved = state.shown if state.stale else None  # the sliders then have no posterior to draw
+        by_pool = {}  # the run on show, or else the latest
+        for r in (*same, state.shown):
+            if r.run and not r.tops_up:
+                pool = r.pool.describe(run.priors.names)
+                label = f"{r.title} · {pool}"
+                by_pool[pool] = Series("melded", label, r.run.posterior, MELDED, has_curve=r is curved)
+        return [*by_pool.values(), *compared(run)[1:]]

@@ -68,11 +68,11 @@ class Editor(Viewer):
             "prior": pmui.TextInput(
                 label="Prior of the link",
                 placeholder="dnorm(0, 0.01)",
-                helper_text="As in BUGS, where dnorm takes a precision. Put ; between components.",
+                helper_text="As in BUGS: dbeta(6, 4), or dnorm(mean, precision). Put ; between components.",
                 **FIELD,
             ),
             "quantiles": pmui.TextInput(
-                label="Or its quantiles", placeholder="2.5% 1.2; 50% 2; 97.5% 3.4", **FIELD
+                label="Or its quantiles", helper_text="Such as 2.5% 1.2; 50% 2; 97.5% 3.4", **FIELD
             ),
             "family": pmui.Select(
                 label="Fit them with", options={"The best family": "", **{f: f for f in FAMILIES}}, **FIELD
@@ -128,6 +128,7 @@ class Editor(Viewer):
     def _typed(self, name: str, event: Any) -> None:
         if not self._syncing and event.new is not None and event.new != getattr(self.draft, name):
             setattr(self.draft, name, event.new)
+            self._problem.show("")
             self._show_fields()
             self._check()
 
@@ -162,7 +163,9 @@ class Editor(Viewer):
         for name, kinds in SHOWN_FOR.items():
             for part in filter(None, (self._fields[name], self._captions.get(name))):
                 part.visible = self.draft.kind in kinds
-        self._fields["shares"].visible = len(self.draft.study.entries) > 1
+        priors = self.state.preview and self.state.preview.priors
+        divisible = len(self.draft.study.entries) > 1 and not (priors and len(priors.link) == 1)
+        self._fields["shares"].visible = divisible or bool(self.draft.base.shares or self.draft.shares)
         self._fields["family"].visible &= bool(self.draft.quantiles)
         self._drop.visible = self._files.visible = self.draft.kind != "opinion"
 

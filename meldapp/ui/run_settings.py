@@ -8,6 +8,7 @@ import panel_material_ui as pmui
 from meldapp.melding.meld import OTHER_ESTIMATORS
 from meldapp.melding.samplers import FACTORISATIONS, METHODS
 from meldapp.ui.form import FIELD, Form
+from meldapp.ui.picker import STEPPER
 from meldapp.ui.state import State
 
 SEVERAL = {key: value for key, value in FIELD.items() if key != "size"}  # which counts rows there
@@ -16,8 +17,8 @@ SEVERAL = {key: value for key, value in FIELD.items() if key != "size"}  # which
 class RunSettings(Form):
     def __init__(self, state: State) -> None:
         super().__init__(state)
-        self._ess = pmui.IntInput(label="Effective draws (ESS)", step=500, format="0", **FIELD)
-        self._seed = pmui.IntInput(label="Seed", format="0", **FIELD)
+        self._ess = pmui.IntInput(label="Effective draws (ESS)", step=500, format="0", sx=STEPPER, **FIELD)
+        self._seed = pmui.IntInput(label="Seed", format="0", sx=STEPPER, **FIELD)
         self._method = pmui.Select(label="Method", options=_by_label(METHODS), **FIELD)
         self._order = pmui.MultiChoice(
             label="Order of the stages", helper_text="The run chooses the rest.", **SEVERAL

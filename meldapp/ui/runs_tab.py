@@ -29,10 +29,13 @@ class RunsTab(Tab):
         if not records:
             advice = "Choose a pool in the sidebar and press Run. Progress and diagnostics will appear here."
             self._active.show(markup.placeholder("No runs yet", advice))
+            self._active.visible = True
             self._finished.show("")
             return
         for pane, active in ((self._active, True), (self._finished, False)):
-            pane.show(tag("div", *(self._card(r) for r in records if r.job.active == active), cls="stack"))
+            cards = [self._card(record) for record in records if record.job.active == active]
+            pane.show(tag("div", *cards, cls="stack"))
+            pane.visible = bool(cards)
 
     def act(self, verb: str, rest: str) -> None:
         if not (record := next((r for r in self.state.records if _handle(r) == rest), None)):

@@ -18,7 +18,7 @@ from meldapp.plots.markup import notice, tag
 from meldapp.plots.sketches import triangle_svg
 from meldapp.runs.workers import explained
 from meldapp.ui.html import Html
-from meldapp.ui.picker import labelled, set_options
+from meldapp.ui.picker import LEVEL, STEPPER, labelled, set_options
 from meldapp.ui.plot import PlotRow
 from meldapp.ui.state import State
 from meldapp.ui.tab import Tab, halves
@@ -38,7 +38,7 @@ class SensitivityTab(Tab):
     def __init__(self, state: State) -> None:
         super().__init__(state)
         self._parameter = pmui.Select(label="Parameter", **_field(17))
-        self._parameter.styles = {"flex": "1 1 17rem", "max-width": "30rem"}
+        self._parameter.styles = {"flex": "1 1 13rem", "min-width": "0", "max-width": "30rem"}
         self._submodel = pmui.Select(label="Vary the weight of", **_field(12))
         self._side = pmui.Select(
             label="Chance it is", options={"above": ">", "below": "<"}, value=">", **_field(8)
@@ -48,6 +48,9 @@ class SensitivityTab(Tab):
             label="should be", options={"under": "<", "over": ">"}, value="<", **_field(7)
         )
         self._level = pmui.FloatInput(label="Probability", value=0.05, start=0, end=1, step=0.01, **_field(8))
+        for select in (self._parameter, self._submodel, self._side, self._relation):
+            select.sx = LEVEL
+        self._threshold.sx = self._level.sx = STEPPER
         fields = [self._parameter, self._submodel, self._side, self._threshold, self._relation, self._level]
         for field in fields:
             field.param.watch(self._changed_field, "value")
@@ -64,13 +67,14 @@ class SensitivityTab(Tab):
         self._busy = self._drawing = False
         self._threshold_for: tuple[str, str] | None = None
         lower = halves(self._ranking, self._checks)
+        self._triangle.param.update(visible=False, styles={"flex": "0 1 26.25rem", "min-width": "0"})
+        lower.insert(0, self._triangle)
         self._body = pn.Column(
             self._trust,
             self._fields,
             self._legend,
             self._plots,
             self._tipping,
-            self._triangle,
             lower,
             sizing_mode="stretch_width",
             margin=0,
@@ -122,7 +126,7 @@ class SensitivityTab(Tab):
                 **sensitivity.by_estimator(state.run, state.pool),
             }
             checks.append(words.estimators(results, self._parameter.value))
-        self._checks.show(tag("div", *checks, cls="stack"))
+        self._checks.show(tag("div", *checks, cls="columns wide"))
         if not (found := self._findings):
             return
         question = found.question
@@ -134,6 +138,7 @@ class SensitivityTab(Tab):
             else 0
         )
         self._plots.plots[0].update(sweeps.cursor_layers(posterior, weight, question.conclusion.parameter))
+        self._triangle.visible = found.triangle is not None
         if found.triangle is not None:
             heading = tag("h3", f"All three weights, under {question.triangle_rule} pooling")
             self._triangle.show(

@@ -7,7 +7,7 @@ from meldapp.study.spec import Study
 
 
 def simulated_tag(study: Study) -> Markup:
-    hint = "These are not the published data. Download those in the sidebar, or set MELDAPP_DATA."
+    hint = "These data are simulated. Where there are published data, the sidebar offers to download them."
     return tag("span", "simulated data", cls="tag simulated", title=hint) if study.simulated else EMPTY
 
 

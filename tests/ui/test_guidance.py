@@ -1,0 +1,41 @@
+"""What the tabs tell a newcomer to do next."""
+
+from dataclasses import replace
+
+from meldapp.study.spec import Entry
+from meldapp.ui.compare_tab import CompareTab
+from meldapp.ui.draft import Draft
+from meldapp.ui.editor import Editor
+from meldapp.ui.submodels_tab import SubmodelsTab
+
+
+def test_a_refusal_to_save_goes_once_there_is_something_to_save(state):
+    editor = Editor(state, Draft.of(state.study, None), lambda: None)
+    editor._save(None)
+    assert "nothing to save" in editor._problem.content
+    editor._fields["model"].value = "model { phi ~ dnorm(0, 1) }"
+    assert not editor._problem.content
+    assert not editor._fields["shares"].visible  # a link of one component cannot be shared in part
+
+
+def test_a_submodel_without_the_link_is_asked_for_it_at_the_top(state, workers):
+    files = {"a.bug": b"model { phi ~ dnorm(0, 1) }", "b.bug": b"model { q ~ dnorm(0, 1) }"}
+    state.edit(state.study.with_entries([Entry("A", model="a.bug"), Entry("B", model="b.bug")], files))
+    workers.work()
+    tab = SubmodelsTab(state)
+    tab.set_on_show(True)
+    assert "B has no phi" in tab._status.content and 'data-action="link 1 q"' in tab._status.content
+    state.edit(replace(state.study, link=("typo",)))
+    workers.work()
+    assert "The link typo cannot be used" in tab._status.content
+
+
+def test_a_stale_comparison_keeps_the_curve_of_its_run(state, workers):
+    state.ess = 100
+    state.start()
+    workers.work()
+    tab = CompareTab(state)
+    tab.set_on_show(True)
+    assert "at the sliders" in tab._legend.content and "Run 1" not in tab._legend.content
+    state.set_control("mean", 3)
+    assert "at the sliders" not in tab._legend.content and "Run 1 · Logarithmic" in tab._legend.content
