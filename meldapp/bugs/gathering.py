@@ -10,7 +10,7 @@ import numpy as np
 
 from meldapp.bugs.arrays import Array
 
-WASTE = 6  # places in a padded table for each real one, at most
+WASTE = 1.5  # places in a padded table for each real one, at most
 
 
 def gathered(vector: Array, index: np.ndarray) -> Array:

@@ -37,7 +37,8 @@ class Program:
         size = max(len(fixed), *(elements.max(initial=0) + 1 for elements in written))
         self._owner, self._position = np.full(size, FIXED), np.zeros(size, dtype=int)
         for number, elements in enumerate(written):
-            self._owner[elements], self._position[elements] = number, np.arange(len(elements))
+            places = np.flatnonzero(elements != recursion.UNUSED)
+            self._owner[elements.flat[places]], self._position[elements.flat[places]] = number, places
         self._sources = {
             number: {step for step in np.unique(self._owner[read[read < size]]).tolist() if 0 < step < number}
             for number, (_, read) in enumerate(scheduled, start=1)

@@ -18,6 +18,7 @@ from meldapp.bugs.terms import Apply, Const, Gather, Term, at_rows, constant, ga
 Evaluate = Callable[[Term], Array]
 WRITTEN_OUT = 3
 ONE = constant(1)
+UNUSED = -1  # among a step's elements, a place whose value belongs to none
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,23 +127,24 @@ def _slope(term: Term, inner: list[Gather]) -> Term | None:
     raise _NotAffine
 
 
-def _substitute(term: Term, swap: Callable[[Term], Term | None]) -> Term:
-    if swapped := swap(term):
-        return swapped
-    if isinstance(term, Apply):
-        return Apply(term.function, tuple(_substitute(a, swap) for a in term.arguments), term.core)
-    return term
+def _offset(term: Term, inner: list[Gather]) -> Term | None:
+    """An affine `term` where the recursive value is 0; None for zero."""
+    if not isinstance(term, Apply):
+        return None if any(term is gather for gather in inner) else term
+    parts = [part for argument in term.arguments if (part := _offset(argument, inner))]
+    if len(parts) == len(term.arguments):
+        return Apply(term.function, tuple(parts), term.core)
+    return parts[0] if parts and term.function is operator.add else None
 
 
 @dataclass(frozen=True)
 class Chain:
     """x ← slope · x′ + offset along separate chains, laid out as (position, chain)."""
 
-    elements: np.ndarray
-    slope: Term
-    offset: Term
-    layout: np.ndarray
-    place: np.ndarray
+    elements: np.ndarray  # UNUSED past the end of a short chain
+    start: Term  # a row for each chain
+    slope: Term  # a row for each later place
+    offset: Term | None
 
     @classmethod
     def of(cls, assignment: Assignment, slot: np.ndarray, level: np.ndarray) -> "Chain | None":
@@ -163,29 +165,41 @@ class Chain:
             return None
         assert slope
 
-        # A chain's first row reads its real start, and later rows read 0.
-        start = Apply(lambda x: where(first, x, 0.0), (Gather(np.where(first, read, read[first][0])),))
-        offset = _substitute(term, lambda t: start if any(t is gather for gather in inner) else None)
         root = np.where(first, np.arange(len(first)), previous)
         while (root != root[root]).any():
             root = root[root]
         heads, chain = np.unique(root, return_inverse=True)
-        layout = np.tile(heads, (level.max() + 1, 1))  # a short chain's tail is computed and not used
+        layout = np.full((level.max() + 1, len(heads)), UNUSED)
         layout[level, chain] = np.arange(len(level))
-        return cls(targets, slope, offset, layout, level * len(heads) + chain)
+        # A short chain's tail repeats a row that is valid, without a slope that could overflow.
+        later, tail = np.where(layout == UNUSED, heads, layout)[1:].ravel(), layout[1:].ravel() == UNUSED
+        if slope is not ONE:
+            slope = Apply(where, (Const(tail), constant(0), at_rows(slope, later)))
+        offset = _offset(term, inner)
+        return cls(
+            np.where(layout == UNUSED, UNUSED, targets[layout]),
+            at_rows(term, heads),
+            slope,
+            offset and at_rows(offset, later),
+        )
 
     def run(self, value: Evaluate) -> Array:
-        offset = take(flattened(value(self.offset), self.elements.shape), self.layout)
-        if self.slope is ONE:
-            solved = offset.cumsum(axis=-2)
-        else:
-            slope = take(flattened(value(self.slope), self.elements.shape), self.layout)
-            slope = where(self.layout == self.layout[0], 0.0, slope)
-            xp = namespace(slope, offset)
-            inputs = [xp.moveaxis(array, -2, 0) for array in xp.broadcast_arrays(slope, offset)]
-            _, solved = _scan(lambda x, ab: (ab[0] * x + ab[1],) * 2, xp.zeros(inputs[0].shape[1:]), inputs)
-            solved = xp.moveaxis(solved, 0, -2)
-        return take(solved.reshape(*solved.shape[:-2], self.layout.size), self.place)
+        places, chains = self.elements.shape
+
+        def laid_out(term: Term) -> Array:
+            values = flattened(value(term), ((places - 1) * chains,))
+            return values.reshape(*values.shape[:-1], places - 1, chains)
+
+        start = flattened(value(self.start), (chains,))
+        if self.slope is ONE and self.offset:
+            steps = concatenate([start, flattened(value(self.offset), ((places - 1) * chains,))])
+            return steps.reshape(*steps.shape[:-1], places, chains).cumsum(axis=-2).reshape(steps.shape)
+        given = [laid_out(term) for term in (self.slope, self.offset) if term]
+        xp = namespace(start, *given)
+        start, *given = xp.broadcast_arrays(start[..., None, :], *given)
+        start, inputs = start[..., 0, :], [xp.moveaxis(array, -2, 0) for array in given]
+        _, solved = _scan(lambda x, ab: (sum(ab[1:], ab[0] * x),) * 2, start, inputs)
+        return concatenate([start, xp.moveaxis(solved, 0, -2).reshape(*start.shape[:-1], -1)])
 
 
 class Scan:
