@@ -25,6 +25,9 @@ CANDIDATES = 24
 ROUNDS = 12
 EXTREME = 1e12
 SPREADS = (1e-6, 1e-3, 0.05, 0.3, 1, 1)  # the small ones suit a slope on a covariate in the thousands
+FEW = 4  # elements of a node that may govern others
+LEAPS = np.outer([-1, 1], 2.0 ** np.arange(-2, 5)).ravel()
+FUNNEL_GAIN = 20  # in log density, for each coordinate: a leap into the neck of a funnel gains less
 NUDGES = 300
 PATIENCE = 50  # nudges in a row that mend nothing; coordinates get three times as many
 NUDGED_COORDINATES = 2_000  # beyond this, listing what a long walk's steps touch takes too long
@@ -84,7 +87,7 @@ class StartFinder:
             if broken.min() and places.size:
                 best = self._repair(rng, best, places)
             if not self._broken(best[None]).any():
-                return best
+                return self._matched(best) if self.initial else best
         raise self._explain(self._near_origin(rng, rows, 0))
 
     def from_values(self, latent: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -95,6 +98,33 @@ class StartFinder:
             flattened(x, b.coordinates.elements.shape) for x, b in zip(inverses, blocks, strict=True)
         ]
         return np.hstack([*coordinates, latent[:, : len(self.density.counts)], given])
+
+    def _matched(self, vector: np.ndarray) -> np.ndarray:
+        """Moves the few parameters that govern initial values to where those are plausible.
+
+        From further off, chains would move the values to suit the parameters, and could end in a false mode.
+        """
+        given = self.density.latent[list(self.initial)]
+        few = [
+            block.coordinates.elements.ravel() - self.density.inputs[0]
+            for block in self.density.blocks
+            if block.relation.targets.size <= FEW and not np.isin(block.relation.targets, given).any()
+        ]
+        places = np.concatenate([np.zeros(0, dtype=int), *few])
+        if not 0 < len(places) * len(LEAPS) * self.model.size <= CHUNK_VALUES:
+            return vector
+        tamed = vector.copy()
+        tamed[places] *= abs(vector[places]) < np.log(EXTREME)
+        if self._extreme(vector[None])[0] and not self._broken(tamed[None]).any():
+            vector = tamed
+        moves = (LEAPS[:, None, None] * (places[:, None] == np.arange(len(vector)))).reshape(-1, len(vector))
+        for _ in range(2 * len(places)):
+            gains = self.density(vector + moves)[0] - self.density(vector[None])[0]
+            gains[self._extreme(vector + moves)] = 0
+            if gains.max() < FUNNEL_GAIN * len(vector):
+                break
+            vector = vector + moves[gains.argmax()]
+        return vector
 
     def _latent_values(self, vectors: np.ndarray) -> np.ndarray:
         return np.array(self.density.program.run(vectors)(Gather(self.density.latent)))

@@ -230,4 +230,4 @@ class MultiStage:
             table = replace(part.alone.table(counts[self.order.index(m)]), method=f"{how}, matched draws")
         here, there = (self.sketch.support[part.view].unbounded(p) for p in (links[:, part.view], table.link))
         matches, gaps = nearest_rows(here, weights, there, self.context.rng("match", m))
-        return Stage(part.submodel.name, table, matches, distinct, "matched", gaps)
+        return Stage(part.submodel.name, table, matches, distinct, "matched", gaps, is_aside=True)

@@ -56,8 +56,13 @@ class Posterior:
         rows = np.searchsorted(self.weights[order].cumsum(), np.clip(levels, 1e-12, 1 - 1e-9))
         return self.sample.values(name)[order[rows.clip(max=len(order) - 1)]]
 
-    def error_variances(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each column's mean: the posterior variance, each stage's error, and the marginals'."""
+    def error_variances(
+        self, columns: np.ndarray, names: Sequence[str]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each column's mean: the posterior variance, each stage's error, and the marginals'.
+
+        Each column is a function of the parameter that it is named for.
+        """
         with np.errstate(all="ignore"):
             columns = np.where(self.weights[:, None] > 0, columns, 0)
             centred = columns - self.weights @ columns
@@ -68,12 +73,12 @@ class Posterior:
                 rows, count = self.sample.stages[0].rows, len(self.sample.atoms)
                 by_atom = np.column_stack([np.bincount(rows, column, count) for column in influence.T])
                 estimated = ((self.errors @ by_atom) ** 2).mean(0)
-            return (influence * centred).sum(0), self.sample.variances(influence), estimated
+            return (influence * centred).sum(0), self.sample.variances(influence, names), estimated
 
     def precision(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         """The `ess` of each mean, its `mcse`, and the part of that error, in sd, that is `from_marginals`."""
         groups = [names[k : k + COLUMNS_AT_ONCE] for k in range(0, len(names), COLUMNS_AT_ONCE)]
-        found = [self.error_variances(np.column_stack([self.sample.values(n) for n in g])) for g in groups]
+        found = [self.error_variances(np.column_stack([self.sample.values(n) for n in g]), g) for g in groups]
         variance, stages, estimated = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
         with np.errstate(all="ignore"):
             # A few heavy weights hide their own variance, so the weights alone cap the ESS.
@@ -87,7 +92,7 @@ class Posterior:
 
     def quantile_errors(self, name: str, levels: Sequence[float] = LEVELS) -> np.ndarray:
         below = 1.0 * (self.sample.values(name)[:, None] <= self.quantiles(name, levels))
-        _, stages, estimated = self.error_variances(below)
+        _, stages, estimated = self.error_variances(below, [name] * len(levels))
         error = np.sqrt(stages.sum(0) + estimated)
         return (
             self.quantiles(name, np.add(levels, error)) - self.quantiles(name, np.subtract(levels, error))

@@ -28,6 +28,7 @@ class Stage:
     # "matched": rows chosen for having nearly the same link, `gaps` away on the unbounded scale.
     joins: str = "chain"
     gaps: np.ndarray | None = None
+    is_aside: bool = False  # nothing but its own parameters depends on its draws
 
     @cached_property
     def r_hat(self) -> np.ndarray:
@@ -104,16 +105,21 @@ class Sample:
         known = {name: value for name in self.columns if not np.isnan(value := self.r_hat(name))}
         return max(known.items(), key=lambda item: item[1], default=("", 0.0))
 
-    def variances(self, influence: np.ndarray) -> np.ndarray:
-        """Each stage's share of the variance of each column's total: shape (stages, columns)."""
-        shares = np.zeros((len(self.stages), influence.shape[1]))
+    def variances(self, influence: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """Each stage's share of the variance of each column's total: shape (stages, columns).
+
+        Each column is a function of the parameter that it is named for.
+        """
+        shares, homes = (
+            np.zeros((len(self.stages), len(names))),
+            np.array([self.columns[n][0] for n in names]),
+        )
         for number, chains, batches, overlap in self._clusters:
-            variance = convergence.variance_of_sum(
-                (batches @ influence).reshape(chains, -1, influence.shape[1])
-            )
-            shares[number] = np.maximum(
-                variance - (0 if overlap is None else ((overlap @ influence) ** 2).sum(0)), 0
-            )
+            if (moved := (homes == number) | (not self.stages[number].is_aside)).any():
+                own = influence[:, moved]
+                variance = convergence.variance_of_sum((batches @ own).reshape(chains, -1, moved.sum()))
+                twice = 0 if overlap is None else ((overlap @ own) ** 2).sum(0)
+                shares[number, moved] = np.maximum(variance - twice, 0)
         return shares
 
     @cached_property

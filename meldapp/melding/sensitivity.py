@@ -64,7 +64,7 @@ class Conclusion:
     def chance(self, posterior: Posterior) -> tuple[float, float]:
         """The probability of the event, and its Monte Carlo error."""
         event = 1.0 * RELATIONS[self.side](posterior.sample.values(self.parameter), self.threshold)
-        _, stages, estimated = posterior.error_variances(event[:, None])
+        _, stages, estimated = posterior.error_variances(event[:, None], [self.parameter])
         return float(posterior.weights @ event), float(np.sqrt(stages.sum() + estimated[0]))
 
     def status(self, chance: float, error: float, trusted: bool) -> str:

@@ -4,6 +4,7 @@ import pytest
 
 from meldapp.bugs.density import Density
 from meldapp.bugs.starts import StartFinder
+from meldapp.bugs.terms import Gather
 from meldapp.errors import MeldError
 from tests.bugs.agreement import quick_jit
 from tests.bugs.models import COUNTS, Y, build
@@ -111,3 +112,17 @@ def test_impossible_data_are_named():
         MeldError, match=r"m.bug line 2: k\[2\] is 6 in the data, which dbin .* Check its value"
     ):
         start(Density(model))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_parameters_start_where_the_initial_values_are_plausible(seed):
+    text = """m ~ dnorm(0, 0.01)  tau ~ dgamma(0.001, 0.001)
+    for (i in 1:60) { x[i] ~ dgamma(2000, 2000 / exp(m))  y[i] ~ dnorm(x[i], tau) }"""
+    density = Density(model := build(text, y=1_000 + 30.0 * MANY))
+    walk = [e for e in density.latent.tolist() if model.elements.name(e).startswith("x")]
+    start = StartFinder(density, dict.fromkeys(walk, 2_000.0)).find(np.random.default_rng(seed), np.zeros(0))
+    values = density.program.read(start, Gather(density.latent))
+    found = dict(zip(map(model.elements.name, density.latent), values, strict=True))
+    assert found["x[1]"] == pytest.approx(2_000)
+    assert 1_500 < np.exp(found["m"]) < 2_700
+    assert found["tau"] ** -0.5 > 30

@@ -153,13 +153,14 @@ def truth(knowns, pool):
     return {"phi": moments(logs), **own}
 
 
-def assert_mean(posterior, values, expected, what=""):
-    _, stages, estimated = posterior.error_variances(values[:, None])
+def assert_mean(posterior, values, expected, name):
+    """`values` are a function of the parameter of that name, and of the link."""
+    _, stages, estimated = posterior.error_variances(values[:, None], [name])
     found, error = (
         posterior.weights @ np.where(posterior.weights > 0, values, 0),
         np.sqrt(stages.sum() + estimated[0]),
     )
-    assert abs(found - expected) < LIMIT * error, f"{what}: {found:.4g} ± {error:.2g}, not {expected:.4g}"
+    assert abs(found - expected) < LIMIT * error, f"{name}: {found:.4g} ± {error:.2g}, not {expected:.4g}"
 
 
 def assert_matches(posterior, expected):
@@ -168,10 +169,14 @@ def assert_matches(posterior, expected):
     assert verdict.trusted, verdict.sentence
     for name, (mean, sd) in expected.items():
         values = posterior.sample.values(name)
-        assert_mean(posterior, values, mean, f"mean of {name}")
-        assert_mean(posterior, (values - mean) ** 2, sd**2, f"variance of {name}")
+        assert_mean(posterior, values, mean, name)
+        assert_mean(posterior, (values - mean) ** 2, sd**2, name)
 
 
 def assert_right_or_flagged(posterior, expected):
     if judge(posterior, list(expected)).trusted:
         assert_matches(posterior, expected)
+
+
+SUM = deterministic("a", 0, 1.5, y=1.0)
+ROOT = founder("b", 2, 1.5, y=0.0)

@@ -5,6 +5,8 @@ from scipy import special, stats
 from meldapp.errors import MeldError
 from meldapp.melding.verdict import judge
 from tests.melding.studies import (
+    ROOT,
+    SUM,
     assert_matches,
     deterministic,
     every_rule,
@@ -19,9 +21,6 @@ from tests.melding.studies import (
 )
 
 pytestmark = pytest.mark.xdist_group("stages")
-
-SUM = deterministic("a", 0, 1.5, y=1.0)
-ROOT = founder("b", 2, 1.5, y=0.0)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Submodels with parameters of their own, so that real later stages run. Each model is compiled once."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -8,12 +10,13 @@ from meldapp.melding.pooling import Pool
 from meldapp.melding.verdict import judge, judge_weights
 from tests.melding.studies import (
     GRID,
+    ROOT,
+    SUM,
     assert_matches,
     assert_mean,
     assert_right_or_flagged,
     deterministic,
     every_rule,
-    founder,
     imported,
     link_only,
     meld_known,
@@ -26,8 +29,6 @@ from tests.melding.studies import (
 
 pytestmark = pytest.mark.xdist_group("stages")
 
-SUM = deterministic("a", 0, 1.5, y=1.0)
-ROOT = founder("b", 2, 1.5, y=0.0)
 CHILD = stochastic("c", -1, 2, y=1.5)
 STUDIES = {
     "deterministic, founder": [SUM, ROOT],
@@ -77,6 +78,41 @@ def test_any_submodel_can_go_first(first):
     posterior = meld_known(*knowns).run(each, order=[first], compare=False).posterior
     assert posterior.sample.stages[0].submodel == "ABC"[first]
     assert_matches(posterior, truth(knowns, each))
+
+
+def test_a_similar_pool_takes_no_more_draws_and_owes_nothing_to_earlier_runs():
+    knowns, other, steps = [SUM, ROOT], pool("linear", 0.4, 0.6), []
+    melding = meld_known(*knowns)
+    melding = replace(melding, context=replace(melding.context, report=lambda step, _: steps.append(step)))
+    melding.run(pool("log", 0.5, 0.5), ess=200, compare=False)
+    assert any("sampling" in step for step in steps)
+    steps.clear()
+    second = melding.run(other, ess=200, compare=False).posterior
+    assert not steps
+    assert_matches(second, truth(knowns, other))
+    assert meld_known(*knowns).run(other, ess=200, compare=False).posterior.moments("phi") == second.moments(
+        "phi"
+    )
+
+
+def test_the_normal_approximation_of_a_normal_submodel_is_exact_and_leaves_its_parameters_out():
+    knowns = [SUM, ROOT]
+    run = meld_known(*knowns).run(pool("log", 0.5, 0.5), ess=4_000)
+    for variant, each in (("poe", pool("poe", 1, 1)), ("dictatorial", Pool.dictator(1, 2))):
+        found, expected = run.normal[variant].posterior, truth(knowns, each)
+        assert found.names == ["phi", "b"]
+        # The normal's own moments come from about 4,000 effective draws, and add their error.
+        error = np.sqrt(found.summary(found.names).mcse ** 2 + expected["phi"][1] ** 2 / 4_000)
+        assert all(abs(found.moments(name)[0] - expected[name][0]) < 4 * error[name] for name in found.names)
+    assert run.normal["poe"].posterior.sample.atoms is run.posterior.sample.atoms
+
+
+def test_parameters_that_are_drawn_aside_add_no_error_to_the_link():
+    posterior = (
+        meld_known(*STUDIES["a prior with parameters"]).run(pool("log", 0.5, 0.5), compare=False).posterior
+    )
+    link, own = posterior.precision(["phi", "d"])["stage_shares"][:, 1]
+    assert link == 0 < own
 
 
 def test_t_kernel_is_selectable():
