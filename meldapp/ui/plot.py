@@ -6,7 +6,7 @@ from typing import Any
 import holoviews as hv
 import numpy as np
 import panel as pn
-from bokeh.core.properties import value
+from bokeh.core.properties import validate, value
 from bokeh.models import Text
 from panel.viewable import Viewer
 
@@ -49,12 +49,19 @@ class Plot(Viewer):
         self._structure, self._pane.object = chart.structure, figure
 
     def update(self, layers: Mapping[str, Layer]) -> None:
+        """Only changed columns are sent, and Bokeh does not check them number by number."""
         for name, layer in layers.items():
             source, columns = self._sources[name], layer.columns
-            if layer.kind == "text" or not all(
-                np.array_equal(v, source.data[k], equal_nan=True) for k, v in columns.items()
-            ):
-                source.data = columns
+            changed = {
+                key: column
+                for key, column in columns.items()
+                if not np.array_equal(column, source.data[key], equal_nan=key != "text")
+            }
+            with validate(False):
+                if len(changed) == len(columns):
+                    source.data = columns
+                elif changed:
+                    source.data.update(changed)
 
 
 class PlotRow(Viewer):

@@ -16,6 +16,7 @@ from meldapp.ui.html import Html
 from meldapp.ui.picker import set_options
 from meldapp.ui.run_settings import RunSettings
 from meldapp.ui.runs_tab import waiting
+from meldapp.ui.slider import Slider
 from meldapp.ui.state import State
 from meldapp.ui.story import exercises
 from meldapp.ui.takeaway_data import PublishedData
@@ -111,20 +112,18 @@ class Sidebar(Form):
         self._show_pool()
         self._show_status()
 
-    def _weight_slider(self, m: int, name: str) -> pmui.FloatSlider:
+    def _weight_slider(self, m: int, name: str) -> Slider:
         """It starts at its value, since the browser misses changes to a widget that it is still building."""
         weight, style = self.state.weights[m], {"bar_color": colour(m), "sx": {"color": colour(m)}}
-        slider = pmui.FloatSlider(
+        slider = Slider(
             label=f"Weight of {name}", value=weight, start=0, end=max(1, weight), step=0.01, **style, **SLIDER
         )
         self._bind(slider, partial(self.state.set_weight, m))
         return slider
 
-    def _control_slider(self, control: Any) -> pmui.FloatSlider:
+    def _control_slider(self, control: Any) -> Slider:
         bounds = {"start": control.start, "end": control.end, "step": control.step}
-        slider = pmui.FloatSlider(
-            label=control.label or control.name, value=control.value, **bounds, **SLIDER
-        )
+        slider = Slider(label=control.label or control.name, value=control.value, **bounds, **SLIDER)
         self._bind(slider, partial(self.state.set_control, control.name))
         return slider
 
