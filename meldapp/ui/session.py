@@ -4,7 +4,6 @@ import asyncio
 import ctypes
 import gc
 import logging
-import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -47,23 +46,26 @@ class Scheduler:
     """
 
     def __init__(self) -> None:
-        self._document, self._lock = pn.state.curdoc, threading.RLock()
+        self._document, self._loop = pn.state.curdoc, asyncio.get_running_loop()
         self._early: list[Task] | None = []
         pn.state.onload(self._ready)
 
     def __call__(self, task: Task) -> None:
-        with self._lock:
-            if self._early is not None:
-                self._early.append(task)
-                return
+        """From any thread. A callback that another thread adds to a held document can be lost."""
+        with suppress(RuntimeError):  # the server has stopped
+            self._loop.call_soon_threadsafe(self._add, task)
+
+    def _add(self, task: Task) -> None:
+        if self._early is not None:
+            self._early.append(task)
+            return
         with suppress(AttributeError, RuntimeError):  # the visitor has left, and the document is gone
             self._document.add_next_tick_callback(partial(self._run, task))
 
     def _ready(self) -> None:
-        with self._lock:
-            early, self._early = self._early or [], None
-            for task in early:
-                self(task)
+        early, self._early = self._early or [], None
+        for task in early:
+            self(task)
 
     def _run(self, task: Task) -> None:
         with set_curdoc(self._document), pn.io.hold():

@@ -78,6 +78,8 @@ class State(param.Parameterized):
         self._live: tuple[Run, Pool, Posterior, Verdict] | None = None
         self.open(key)
         self.desk.listeners.append(self._heard)
+        if self._awaited and not self.run:  # it may have been read before anyone listened
+            self.show(self._awaited)
         self._progressed(None)
 
     # The study

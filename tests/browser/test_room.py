@@ -59,7 +59,7 @@ def test_two_visitors_queue_apart_survive_a_killed_worker_and_can_share_a_link(v
     ann.tab("Submodels")
     ann.sees("Ready to meld")
     ann.fill("Title", "Ann's secret")
-    ann.sees("Ann's secret (edited)")
+    ann.sees("Edited: Ann's secret")
     ann.click("Run")  # which also shows that the worker has started
     ann.tab("Priors")
     sees_median(ann, 1)
@@ -97,13 +97,14 @@ def test_meldapp_serve_asks_for_its_password_and_the_page_comes_back_after_a_res
         visitor.click("Run")
         sees_median(visitor, 2)
         visitor.drag(0, 0.5, 0.4)
+        visitor.page.wait_for_url("**weights=0.4,0.6*run=*")  # a step short of that has nearly this median
         sees_median(visitor, 2.4)
         assert visitor.errors == []
     visitor.sees("Connection lost")
     with serving(command, tmp_path / "log", port=int(url.rpartition(":")[2]), **settings):
         expect(visitor.page.get_by_text("Connection lost")).to_have_count(0)
         sees_median(visitor, 2.4)
-        visitor.sees("Two normal priors (edited)")
+        visitor.sees("Edited: Two normal priors")
         visitor.page.close()
 
 
