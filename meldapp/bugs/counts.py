@@ -11,13 +11,13 @@ from scipy import sparse
 
 from meldapp.bugs.arrays import Array, take, where
 from meldapp.bugs.density import Density
-from meldapp.bugs.graph import Graph
+from meldapp.bugs.graph import Graph, incidence
 from meldapp.bugs.relations import Relation
 
 IMPOSSIBLE = -1e100  # stands for log 0, so that differences stay defined
 
 
-def incidence(density: Density, inputs: np.ndarray) -> sparse.csr_array:
+def factors_touched(density: Density, inputs: np.ndarray) -> sparse.csr_array:
     """Which factors (rows) change with which of the density's `inputs` (columns)."""
     first = int(max(density.model.size, density.inputs.max() + 1))
     definitions = [(a.targets, (a.term,)) for a in density.assignments]
@@ -25,11 +25,7 @@ def incidence(density: Density, inputs: np.ndarray) -> sparse.csr_array:
     for factor in density.factors:
         definitions.append((np.arange(end, end := end + len(factor.relation.targets)), (factor.term,)))
     parents = Graph(end, definitions).parents
-    columns = np.arange(len(inputs))
-    reach = sparse.csr_array(
-        (np.ones(len(columns), bool), (inputs, columns)), (parents.shape[0], len(columns))
-    )
-    fresh = reach
+    reach = fresh = incidence(inputs, np.arange(len(inputs)), (parents.shape[0], len(inputs)))
     while (fresh := (parents @ fresh) > reach).nnz:
         reach = reach + fresh
     return reach[first:end]
@@ -38,7 +34,7 @@ def incidence(density: Density, inputs: np.ndarray) -> sparse.csr_array:
 class CountSampler:
     def __init__(self, density: Density) -> None:
         self.density = density
-        touched = incidence(density, density.counts)
+        touched = factors_touched(density, density.counts)
         self.factor, self.count = touched.nonzero()
         self.colour = _colours(touched)
         self.colours = int(self.colour.max()) + 1

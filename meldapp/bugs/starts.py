@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from meldapp.bugs.arrays import concatenate
-from meldapp.bugs.counts import incidence
+from meldapp.bugs.counts import factors_touched
 from meldapp.bugs.density import Density
 from meldapp.bugs.program import Program
 from meldapp.bugs.recursion import flattened
@@ -46,7 +46,7 @@ class StartFinder:
         self.density, self.model = density, density.model
         self.initial = {k: initial[e] for k, e in enumerate(density.latent.tolist()) if e in initial}
         self.batch = int(np.clip(CHUNK_VALUES // self.model.size, 2, CANDIDATES))
-        self._touched: dict[int, sparse.csc_array] = {}  # incidence, by the number of entries being mended
+        self._touched: dict[int, sparse.csc_array] = {}  # by the number of entries being mended
 
         # Coordinates as given, and counts drawn from their parents.
         self.noise = Inputs(int(max(self.model.size, density.inputs.max(initial=0) + 1)))
@@ -165,7 +165,9 @@ class StartFinder:
     def _repair(self, rng: np.random.Generator, vector: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Nudge the entries that touch an impossible factor, keeping each nudge that mends something."""
         if len(places) not in self._touched:
-            self._touched[len(places)] = incidence(self.density, self.density.inputs[places]).T.astype(float)
+            self._touched[len(places)] = factors_touched(self.density, self.density.inputs[places]).T.astype(
+                float
+            )
         touched, is_count = self._touched[len(places)], places >= self.density.size
         patience = PATIENCE if is_count.all() else 3 * PATIENCE
         # A parent of many moves seldom, since it would confound the nudges of all its children.

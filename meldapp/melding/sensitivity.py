@@ -75,14 +75,10 @@ class Conclusion:
         return "holds" if RELATIONS[self.relation](chance, self.probability) else "fails"
 
 
-def sweep(run: Run, pools: Sequence[Pool], name: str, conclusion: Conclusion | None = None) -> pd.DataFrame:
-    """A row for each pool: one parameter's quantiles, their Monte Carlo errors, and whether they hold."""
-    return tabulate(posteriors(run, pools), name, conclusion)
-
-
 def tabulate(
     found: Iterable[tuple[Pool | None, Posterior]], name: str, conclusion: Conclusion | None
 ) -> pd.DataFrame:
+    """A row for each pool: one parameter's quantiles, their Monte Carlo errors, and whether they hold."""
     rows = []
     for pool, posterior in found:
         trusted = (judge_weights if pool else judge)(posterior, [name]).trusted  # no pool: its own chains
@@ -129,9 +125,8 @@ class Ranking:
             text = f"The pooling hardly matters: {moved}."
         else:
             text = f"The pooling matters{'' if shift >= SENSITIVE else ' a little'}: {moved}."
-            text += (
-                f" {steady} of {len(self.shifts)} parameters move by less than {ROBUST} sd." if steady else ""
-            )
+            if steady:
+                text += f" The shift is under {ROBUST} sd for {steady} of the {len(self.shifts)} parameters."
         return text + (
             " Some pools lie beyond the draws, so the true range may be wider." if self.left_out else ""
         )

@@ -1,6 +1,16 @@
 """Colours that tell apart under colour blindness, on light and dark pages. Most are Okabe and Ito's."""
 
-SUBMODELS = ("#2b83c6", "#e69f00", "#009e73", "#9c7bd6", "#56b4e9", "#a6761d", "#cc79a7", "#8a9a22")
+SUBMODELS = (
+    "#2b83c6",
+    "#e69f00",
+    "#009e73",
+    "#9c7bd6",
+    "#56b4e9",
+    "#a6761d",
+    "#cc79a7",
+    "#8a9a22",
+    "#4f6d7a",
+)
 MELDED = "#d6336c"
 LINEAR = JOINT = "#6f5bd4"  # a linear pool and the joint fit are never lines of one chart
 NEUTRAL = "#868e96"

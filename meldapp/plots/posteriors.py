@@ -64,6 +64,7 @@ def posterior_chart(
     *,
     intervals: bool,
     melded: Series | None = None,
+    caption: str = LIVE,
 ) -> Chart:
     """`live` are the layers of the posterior at the sliders, or of `melded`. Its interval comes first."""
     layers = {}
@@ -82,7 +83,7 @@ def posterior_chart(
             frame, melded.posterior, melded.caption, 0, MELDED if melded.trusted else NEUTRAL
         )
     elif intervals:
-        layers["label"] = _label(frame, rows[0].posterior if rows else None, LIVE, 0, MELDED)
+        layers["label"] = _label(frame, rows[0].posterior if rows else None, caption, 0, MELDED)
     bottom = _level(len(rows) + 0.4) if intervals else _level(0.4)
     return Chart(layers | live, frame.range(0), (float(bottom), 1), labels[0])
 

@@ -63,7 +63,7 @@ def triangle_svg(
     for m, (x, y) in enumerate(CORNERS):
         shapes.append(tag("text", names[m][:14], x=x, y=y + (28 if m else -28), style=f"fill:{colour(m)}"))
     picture = tag("svg", *shapes, viewBox="0 0 420 345", style="width:420px", cls="graph")
-    pale, dark = number(low, spread), number(low + spread, spread)
+    faint, strong = number(low, spread), number(low + spread, spread)
     hint = " Click a point to move the sliders there." if live else ""
-    caption = tag("p", f"From pale to dark, the median runs from {pale} to {dark}.", hint, cls="muted")
+    caption = tag("p", f"From faint to strong, the median runs from {faint} to {strong}.", hint, cls="muted")
     return tag("div", picture, caption)

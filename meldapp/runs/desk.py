@@ -232,7 +232,8 @@ class Desk:
             self._save()
 
     def _save(self) -> None:
-        records = list(self.records)
+        listed = list(self.records)  # a run may be deleted meanwhile, and before its top-ups
+        records = [record for record in listed if not record.tops_up or record.tops_up in listed]
         runs = [
             {
                 "id": record.id,
@@ -243,7 +244,6 @@ class Desk:
                 **{name: getattr(record.job, name) for name in ("status", "problem", "seconds")},
             }
             for record in records
-            if not record.tops_up or record.tops_up in records
         ]
         if self._writable:
             disk.write_json(self._path, {"studies": dict(self.links), "runs": runs})

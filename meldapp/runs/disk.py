@@ -14,13 +14,13 @@ FORMAT = 1
 SAVED_GB = 20
 
 
-def setting(name: str, default: float) -> float:
+def setting(name: str, default: float, *, zero: bool = False) -> float:
     """A positive number from the environment, which reaches `panel serve` and the workers alike."""
     text = os.environ.get(f"MELDAPP_{name}") or default
     with suppress(ValueError):
-        if 0 < float(text) < float("inf"):
+        if 0 < float(text) < float("inf") or (zero and float(text) == 0):
             return float(text)
-    raise MeldError(f"MELDAPP_{name} is '{text}'. Give a positive number.")
+    raise MeldError(f"MELDAPP_{name} is '{text}'. Give {'0 or ' * zero}a positive number.")
 
 
 def saved() -> Path:

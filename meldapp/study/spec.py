@@ -1,5 +1,6 @@
 """A study as plain values: its settings and the bytes of its files. docs/studies.md lists the keys."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -121,3 +122,8 @@ class Study:
         old = dict(zip(self.names, self.weights or (), strict=False))
         weights = tuple(old[e.name] for e in entries) if set(old) == {e.name for e in entries} else None
         return replace(self, entries=tuple(entries), files=kept, weights=weights or None)
+
+
+def split_names(text: str) -> tuple[str, ...]:
+    """From `a, b[1, 2]`: at commas that are outside brackets."""
+    return tuple(filter(None, (name.strip() for name in re.split(r",(?![^\[]*\])", text))))

@@ -1,13 +1,12 @@
 """Splitting from files, and to a folder."""
 
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePath
 
 from meldapp.bugs.links import Suggestion
 from meldapp.errors import MeldError
 from meldapp.study import toml
-from meldapp.study.spec import Entry, Study
+from meldapp.study.spec import Entry, Study, split_names
 from meldapp.study.split import Splitter, filed
 from meldapp.study.storage import FilePath, read_file
 
@@ -28,7 +27,7 @@ def split(
     """
     if out is not None:
         _check_empty(Path(out))
-    names = link_names(link) if isinstance(link, str) else link
+    names = split_names(link) if isinstance(link, str) else link
     study = Splitter(_read_joint(model, data, array_order)).split(names, batches, prior).study
     if out is not None:
         _write(study, Path(out))
@@ -39,11 +38,6 @@ def suggested_links(model: FilePath, data: Sequence[FilePath], array_order: str)
     if not (found := Splitter(_read_joint(model, data, array_order)).suggestions):
         raise MeldError(f"{model}: no small link splits it. Check that its data are given, or name a link.")
     return found
-
-
-def link_names(text: str) -> list[str]:
-    """From `a, b[1,2]`."""
-    return [name.strip() for name in re.split(r",(?![\d\s,]*\])", text) if name.strip()]
 
 
 def _read_joint(model: FilePath, data: Sequence[FilePath], array_order: str) -> Study:

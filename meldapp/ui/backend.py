@@ -58,7 +58,7 @@ def shared() -> Backend:
     count = max(1, int(setting("WORKERS", (os.cpu_count() or 1) / CORES_PER_RUN)))
     memory = 2**30 * setting("RUN_GB", psutil.virtual_memory().total / 2**31 / count)
     seconds = 60 * setting("RUN_MINUTES", RUN_MINUTES)
-    niceness = int(setting("NICENESS", NICENESS))
+    niceness = int(setting("NICENESS", NICENESS, zero=True))
     runs = Workers(
         count,
         time_limit=seconds,

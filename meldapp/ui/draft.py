@@ -9,7 +9,7 @@ from meldapp import limits
 from meldapp.errors import MeldError
 from meldapp.formats import decode, identify
 from meldapp.study import toml
-from meldapp.study.spec import Entry, Study
+from meldapp.study.spec import Entry, Study, split_names
 
 ROLES = {
     "data": "Data",
@@ -138,7 +138,8 @@ class Draft:
         toml.check_names([*(entry.name for entry in others), self.name.strip()])
         if len(others) >= limits.SUBMODELS:
             raise MeldError(f"A study may have up to {limits.SUBMODELS} submodels. Remove one.")
-        taken = {path: self.study.files[path] for entry in others for path in entry.paths} | {toml.FILE: b""}
+        kept = replace(self.study, entries=tuple(others)).paths
+        taken = {path: self.study.files[path] for path in kept} | {toml.FILE: b""}
         # Files that were dropped for another kind of submodel stay behind.
         wanted = [
             (name, role, content)
@@ -176,11 +177,6 @@ class Draft:
         )
         others.insert(len(others) if self.index is None else self.index, entry)
         return self.study.with_entries(others, taken), entry
-
-
-def split_names(text: str) -> tuple[str, ...]:
-    """At commas that are outside brackets."""
-    return tuple(filter(None, (name.strip() for name in re.split(r",(?![^\[]*\])", text))))
 
 
 def parse_quantiles(text: str) -> tuple[tuple[float, float], ...]:

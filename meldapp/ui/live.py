@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from meldapp.melding import sensitivity
 from meldapp.melding.verdict import lacks_cover
-from meldapp.plots.posteriors import Frame, live_layers, posterior_chart
+from meldapp.plots.posteriors import LIVE, Frame, live_layers, posterior_chart
 from meldapp.plots.series import Series
 from meldapp.ui.plot import PlotRow
 from meldapp.ui.state import State
@@ -20,25 +20,18 @@ class LivePosteriors(PlotRow):
         self, views: Sequence[Sequence[str]], series: Sequence[Series], *, intervals: bool, height: str = ""
     ) -> None:
         run, charts = self.state.run, []
-        pools = (
-            [
-                *run.priors.links.slider_range(),
-                *(r.pool for r in self.state.records if r.tops_up is self.state.shown),
-            ]
-            if views
-            else []
-        )
-        melded = (
-            [run.posterior, *(p for _, p in sensitivity.posteriors(run, pools) if not lacks_cover(p))]
-            if views
-            else []
-        )
+        melded = []
+        if views:
+            top_ups = [record.pool for record in self.state.records if record.tops_up is self.state.shown]
+            reached = sensitivity.posteriors(run, [*run.priors.links.slider_range(), *top_ups])
+            melded = [run.posterior, *(posterior for _, posterior in reached if not lacks_cover(posterior))]
         self._frames = [Frame.around(view, melded, series) for view in views]
+        caption = "Melded: run again to see it" if self.state.stale else LIVE
         for frame in self._frames:
             spell = self.state.label if len(frame.names) == 1 else self.state.symbol  # a y axis is short
             labels = [spell(name) for name in frame.names]
             live = live_layers(frame, None, trusted=True)
-            charts.append(posterior_chart(frame, series, live, labels, intervals=intervals))
+            charts.append(posterior_chart(frame, series, live, labels, intervals=intervals, caption=caption))
         self.show(charts, height)
 
     def follow(self) -> None:

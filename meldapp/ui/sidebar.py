@@ -93,7 +93,7 @@ class Sidebar(Form):
         state, study = self.state, self.state.study
         titles = [each.title for each in state.studies.values()]
         studies = {
-            s.title + (f" ({key})" if titles.count(s.title) > 1 else " (edited)" * state.is_edited(key)): key
+            "Edited: " * state.is_edited(key) + s.title + f" ({key})" * (titles.count(s.title) > 1): key
             for key, s in state.studies.items()
         }
         submodels = {name: m for m, name in enumerate(study.names)}

@@ -11,7 +11,7 @@ from meldapp.plots import markup
 from meldapp.plots.markup import notice, tag
 from meldapp.runs.split_jobs import Choice
 from meldapp.study import storage
-from meldapp.study.split_files import link_names
+from meldapp.study.spec import split_names
 from meldapp.ui import split_cards
 from meldapp.ui.html import Html
 from meldapp.ui.picker import LEVEL, STEPPER
@@ -85,7 +85,7 @@ class SplitTab(Tab):
 
     def _typed(self, _: Any) -> None:
         if not self._syncing:
-            link = tuple(link_names(self._link.value))
+            link = split_names(self._link.value)
             self.splitting.choose(link=link, batches=self._batches.value or 1, prior=self._prior.value)
 
     def _upload(self, files: dict[str, bytes]) -> None:

@@ -16,10 +16,10 @@ from meldapp.plots import markup
 from meldapp.plots.markup import button, notice, tag
 from meldapp.plots.structure import structure_svg
 from meldapp.study import storage
-from meldapp.study.spec import Study
+from meldapp.study.spec import Study, split_names
 from meldapp.study.toml import STANDARD
 from meldapp.ui import cards, sharing
-from meldapp.ui.draft import Draft, split_names
+from meldapp.ui.draft import Draft
 from meldapp.ui.editor import Editor
 from meldapp.ui.html import Html
 from meldapp.ui.state import State

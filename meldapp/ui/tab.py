@@ -69,7 +69,7 @@ class Tab(Viewer):
         action = markup.button("Top up here", "top-up", "primary") if verdict.more_draws_help else ""
         k = f" Pareto k {posterior.pareto_k:.2f}." if verdict.trusted else ""
         if k and posterior.pareto_k > PARETO_K:
-            k = f" The weights are too even for a Pareto k: none is above {posterior.atom_weights.max():.1%}."
+            k = f" No draw counts for more than {max(posterior.atom_weights.max(), 0.001):.1%}."
         return markup.notice(verdict.level, verdict.sentence, markup.tag("span", k, cls="muted"), action)
 
     def _changed(self, *events: Any) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from meldapp.bugs.counts import CountSampler, incidence
+from meldapp.bugs.counts import CountSampler, factors_touched
 from meldapp.bugs.density import Density
 from meldapp.bugs.parser import parse
 from tests.bugs.agreement import node, somewhere
@@ -56,7 +56,7 @@ def test_chains_settle_on_the_enumerated_posterior(name):
     assert (abs(found - exact) <= 5 * np.sqrt(exact * (1 - exact) / CHAINS) + 3 / CHAINS * (exact > 0)).all()
 
 
-def test_incidence_lists_each_factor_that_a_count_changes():
+def test_each_factor_that_a_count_changes_is_listed():
     statements = """s ~ dexp(1)
       for (i in 1:5) { k[i] ~ dpois(3) }
       x[1] ~ dnorm(k[1], s)
@@ -66,7 +66,7 @@ def test_incidence_lists_each_factor_that_a_count_changes():
     vector = somewhere(density)
     moved = vector + np.eye(len(vector))[density.size :]
     changed = ~np.isclose(density.by_factor(moved), density.by_factor(vector), rtol=0, atol=1e-12).T
-    touched = incidence(density, density.counts).toarray()
+    touched = factors_touched(density, density.counts).toarray()
     assert (touched >= changed).all()
     colour = CountSampler(density).colour
     assert all(len(set(colour[row])) == row.sum() for row in touched)

@@ -47,7 +47,7 @@ def test_marginals(melding):
 
 def test_sweep_moves_children_and_not_adults(run):
     pools = [POOLS[f"log {w}"] for w in (0.25, 0.5, 0.75)]
-    children, adults = (sensitivity.sweep(run, pools, name) for name in LINK)
+    children, adults = (sensitivity.tabulate(sensitivity.posteriors(run, pools), n, None) for n in LINK)
     assert children.trusted.all()
     assert (abs(children.high - [143.4, 154.2, 172]) < 4 * children.high_error).all()
     assert (children.high_error < 3).all()

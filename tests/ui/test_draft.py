@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from meldapp import load_study
 from meldapp.bundled import example_names
 from meldapp.errors import MeldError
-from meldapp.study.spec import Study
-from meldapp.ui.draft import Draft, parse_quantiles, split_names
+from meldapp.study.spec import Study, split_names
+from meldapp.ui.draft import Draft, parse_quantiles
 
 MODEL = b"model { theta ~ dnorm(0, 1) }"
 TABLE = ("theta\n" + "\n".join(map(str, np.random.default_rng(0).normal(size=500)))).encode()
@@ -31,6 +31,13 @@ def test_two_submodels_keep_their_own_files_of_one_name():
     study, second = with_files(study, {"../../model.bug": MODEL + b" # other"})
     assert (study.files[first.model], study.files[second.model]) == (MODEL, MODEL + b" # other")
     assert "/" not in second.model
+
+
+def test_a_new_submodel_leaves_the_joint_model_alone():
+    before = load_study("tall-data")
+    after, entry = with_files(before, {before.joint.model: MODEL})
+    assert after.files[after.joint.model] == before.files[before.joint.model]
+    assert after.files[entry.model] == MODEL
 
 
 @pytest.mark.parametrize("name", example_names())
