@@ -1,11 +1,11 @@
-"""The floor for slider latency: a Panel page that does nothing but set its plots' data."""
+"""The floor for latency: a Panel page that does nothing but set its plots' data."""
 
 import numpy as np
 import panel as pn
 from bokeh.models import ColumnDataSource
 from bokeh.plotting import figure
 
-PLOTS = 6  # as many as the Priors tab has for h1n1
+PLOTS = int(pn.state.session_args.get("plots", [6])[0])  # the Priors tab of h1n1 has six after a run
 
 x = np.linspace(-4, 4, 200)
 sources = [ColumnDataSource({"x": x, "y": np.exp(-(x**2))}, name="melded") for _ in range(PLOTS)]
