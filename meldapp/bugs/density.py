@@ -5,7 +5,7 @@ A normal or t node whose scale is uncertain, or that follows a walk, is non-cent
 the standardised step, which removes the funnel between it and the scale. So is a beta node's logit.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -67,12 +67,17 @@ def support(relation: Relation) -> Interval:
     return lower, upper
 
 
+def is_positive(relation: Relation) -> bool:
+    return relation.family in ("dlnorm", "dgamma", "dexp") and not (relation.truncation or relation.censoring)
+
+
 class Density:
     """A function of one vector: [coordinates, latent counts, given elements].
 
     `outputs` are elements to return with the density. `given` are stochastic elements that the caller
-    supplies. `real` are counts extended to real values. `centred` names nodes to leave as written. With
-    `prior`, only the outputs' ancestors count, and observations are ignored.
+    supplies. `real` are counts extended to real values. `centred` names nodes to leave as written. `knees`
+    names positive nodes whose coordinates turn from logarithmic to linear, and where. With `prior`, only the
+    outputs' ancestors count, and observations are ignored.
     """
 
     def __init__(
@@ -83,10 +88,11 @@ class Density:
         given: np.ndarray = NONE,
         real: np.ndarray = NONE,
         centred: frozenset[str] = frozenset(),
+        knees: Mapping[str, float] | None = None,
         prior: bool = False,
     ) -> None:
         self.model, self.outputs, self.given = model, Gather(outputs), given
-        self._real, self._centred = model.mask([real]), centred
+        self._real, self._centred, self._knees = model.mask([real]), centred, knees or {}
         self._held = model.mask([given]) | (model.observed & (not prior))
         relevant = model.graph.ancestors(model.mask([outputs, given]) | (model.evidence & (not prior)))
         self._uncertain = model.graph.descendants(model.stochastic & ~model.observed)
@@ -161,9 +167,11 @@ class Density:
             else:
                 self._add_non_centred(part)
         for part in relation.where(free & ~count & ~standardise):
-            self._add_block(
-                part, transforms.INTERVAL, self._coordinates.take(len(part.targets)), support(part)
-            )
+            x = self._coordinates.take(len(part.targets))
+            if part.name in self._knees and is_positive(part):
+                self._add_block(part, transforms.softplus(self._knees[part.name]), x, ())
+            else:
+                self._add_block(part, transforms.INTERVAL, x, support(part))
 
     def _worth_standardising(self, relation: Relation) -> np.ndarray | bool:
         rows = len(relation.targets)

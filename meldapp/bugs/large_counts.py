@@ -4,6 +4,8 @@ Single steps take thousands of sweeps to move a population of a thousand, while 
 The guess is checked against the draws: see `BugsTarget`.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from meldapp.bugs.functions import NEED_WHOLE_NUMBERS, Lookup
@@ -12,6 +14,7 @@ from meldapp.bugs.terms import Apply, Term, gathers
 from meldapp.bugs.univariate import EXTENDABLE
 
 LARGE = 100  # the median of the observations that depend on the count
+KNEE = 0.1  # of a typical count
 
 
 def large_counts(model: Model, link: np.ndarray) -> dict[int, float]:
@@ -25,6 +28,21 @@ def large_counts(model: Model, link: np.ndarray) -> dict[int, float]:
         seen = model.values[model.graph.descendants(own, model.observed) & model.observed]
         if seen.size and (typical := float(np.median(seen))) >= LARGE and not _must_be_whole(model, own):
             found |= dict.fromkeys(np.flatnonzero(own).tolist(), typical)
+    return found
+
+
+def knees(model: Model, large: Mapping[int, float]) -> dict[str, float]:
+    """The nodes that these counts are drawn from, and the size above which each gets a linear coordinate.
+
+    The data pin down a sum of populations, which is a sharp bend on the log scale. Rates stay below the knee.
+    """
+    found: dict[str, float] = {}
+    counts = model.mask([np.array(list(large), dtype=int)])
+    for relation in (r for r in model.select(counts) if r.family in ("dbin", "dpois")):
+        read = model.mask(gather.elements for gather in gathers(relation.arguments[-1]))
+        parents = model.graph.ancestors(read, model.stochastic) & model.stochastic & ~counts
+        knee = KNEE * large[int(relation.targets[0])]
+        found |= {parent.name: knee for parent in model.select(parents)}
     return found
 
 

@@ -12,6 +12,7 @@ from meldapp.bugs.arrays import (
     concatenate,
     exp,
     expit,
+    expm1,
     is_traced,
     log,
     logaddexp,
@@ -69,6 +70,17 @@ INTERVAL = Transform(
         lambda y, a, b: logit((y - a) / (b - a)),
     ),
 )
+
+
+def softplus(knee: float) -> Transform:
+    """Onto the positive numbers: as exp below the `knee`, and in a straight line above it."""
+    shift = np.log(knee)
+    return Transform(
+        lambda x: knee * logaddexp(0.0, x - shift),
+        lambda x: x - logaddexp(0.0, x - shift),
+        lambda y: shift + y / knee + log(-expm1(-y / knee)),
+    )
+
 
 REAL = Transform(lambda x: x, lambda x: 0.0 * x[..., 0], lambda y: y)
 

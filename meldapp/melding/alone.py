@@ -114,7 +114,7 @@ class Alone:
             short = max(lacking, 1.5 * (attempt < 2 and unconverged(posterior)[0]))
             affordable = (5 if self.patient else 1) * PATIENCE * max(self.ess, 1_000) / max(table.steps, 1)
             more = draws_wanted(count * min(1.15 * short, 4, affordable), self.ess, width)
-            hopeless = affordable * self.ess < lacking * LEAST_ESS
+            hopeless = affordable * self.ess < lacking * LEAST_ESS or table.flaw
             if short <= 1 or more <= count or hopeless or submodel.role == "draws":
                 break
             count = more
@@ -124,6 +124,8 @@ class Alone:
     def is_sound(self) -> bool:
         """Whether the draws give at least a rough picture of the link."""
         posterior = self.posterior
+        if posterior.sample.stages[0].table.flaw:
+            return False
         r_hat = np.fmax.reduce([posterior.sample.r_hat(name) for name in self.link], initial=1)
         return bool(
             r_hat < 1.1 and np.fmin.reduce(posterior.precision(self.link)["ess"], initial=np.inf) > 50

@@ -103,6 +103,7 @@ class MultiStage:
         """Lengthens whichever stages hold the error up, until the link reaches `ess` or a limit."""
         widths, most_steps = self._widths, 3 * PATIENCE * max(ess, 1_000)
         fixed = [any(submodel.role == "draws" for submodel in stage) for stage in self._submodels]
+        margin = 1.35 if self.chained else 1.15  # a later stage is drawn afresh, so falling short costs more
         for _ in range(ROUNDS - 1):
             if not (posterior := draws.under(self.pool)):
                 raise MeldError(NO_COMMON_GROUND)
@@ -117,7 +118,7 @@ class MultiStage:
                 [max(t.steps, 10 * len(t.link)) * (w + 5) for t, w in zip(tables, widths, strict=True)]
             )
             parts = np.sqrt(short[:, None] * shares)[short > 1]
-            growth = 1.15 * parts / np.sqrt(costs) * (parts @ np.sqrt(costs))[:, None]
+            growth = margin * parts / np.sqrt(costs) * (parts @ np.sqrt(costs))[:, None]
             growth = np.where(
                 fixed, 1, np.clip(np.maximum(growth.max(0, initial=1), stuck * (1.5 + thin)), 1, 5)
             )

@@ -31,6 +31,7 @@ from meldapp.melding.verdict import judge_weights
 
 ENOUGH_ESS = 500  # it is only there to be compared with
 WITHIN = 0.995  # of a normal, where the draws that are reweighted to it can lie
+SPARED_STEPS = 200_000  # gradients that take about as long as compiling another chain
 VARIANTS = ("poe", "dictatorial")
 
 
@@ -119,10 +120,13 @@ class _Fitter:
         self._pool = Pool.of("poe", None, len(stages.parts))
         # The melded draws need an estimate of the replaced density, so they serve only to spare a chain.
         spares = not all(part.exact for m, part in enumerate(stages.parts) if m != index)
-        self._draws = draws if spares else None
+        self._draws, self._part = draws if spares else None, stages.parts[index]
 
     def fit(self, normal: Normal) -> Posterior | None:
-        if (posterior := self._reweighted(normal)) and _is_precise(posterior):
+        posterior = self._reweighted(normal)
+        if posterior and 1 < (noise := _noise(posterior)) < np.inf and self._lengthen(2 * noise):
+            posterior = self._reweighted(normal)
+        if posterior and _noise(posterior) <= 1:
             return posterior
         parts, context, view = list(self._stages.parts), self._context, self._stages.parts[self._index].view
         alone = Alone(normal, parts[self._index].alone.link, self._ess, context)
@@ -134,12 +138,21 @@ class _Fitter:
         self._stages = MultiStage(
             first, self._stages.link, self._pool, context, samplers.AUTO, self._stages.chains
         )
-        self._draws = self._stages.run(self._ess)
+        self._draws, self._part = self._stages.run(self._ess), parts[self._index]
         return self._draws.under(self._pool)
+
+    def _lengthen(self, factor: float) -> bool:
+        """A longer fit of the replaced submodel gives a better estimate of its density, if that is cheap."""
+        own = self._part.alone
+        if not 0 < factor * own.posterior.sample.stages[0].table.steps < SPARED_STEPS:
+            return False
+        longer = Alone(own.submodel, own.link, int(factor * own.ess), own.context)
+        self._part = replace(self._part, alone=longer)
+        return True
 
     def _reweighted(self, normal: Normal) -> Posterior | None:
         """Under product of experts, the replaced submodel's whole say is its own posterior for the link."""
-        part, draws, sketch = self._stages.parts[self._index], self._draws, self._stages.sketch
+        part, draws, sketch = self._part, self._draws, self._stages.sketch
         support, reach = part.marginal.support, normal.draws(self._context.rng("reach"), 2_000).link
         if not draws or not part.is_sketched or support.contains(support.rounded(reach)).mean() < WITHIN:
             return None
@@ -161,12 +174,12 @@ class _Fitter:
         return swapped.under(self._pool)
 
 
-def _is_precise(posterior: Posterior) -> bool:
-    """About as precise as a fit of its own would be."""
+def _noise(posterior: Posterior) -> float:
+    """The variance that estimated densities add, against the Monte Carlo variance of a fit of its own."""
     link = list(posterior.sample.link)
-    if judge_weights(posterior, link).level != "good":
-        return False
-    return not (posterior.precision(link)["from_marginals"] > ENOUGH_ESS**-0.5).any()
+    if judge_weights(replace(posterior, errors=None), link).level != "good":
+        return np.inf
+    return ENOUGH_ESS * float(np.nan_to_num(posterior.precision(link)["from_marginals"]).max()) ** 2
 
 
 def _without_prior(part: Part, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

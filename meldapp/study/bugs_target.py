@@ -10,6 +10,7 @@ import numpy as np
 from meldapp.bugs.arrays import concatenate, sqrt
 from meldapp.bugs.counts import CountSampler
 from meldapp.bugs.density import Density
+from meldapp.bugs.large_counts import knees
 from meldapp.bugs.model import Model
 from meldapp.bugs.recursion import flattened
 from meldapp.bugs.simulate import Simulator
@@ -39,7 +40,10 @@ class BugsTarget:
         centred = frozenset(self.form.split(","))
         self._large = np.array([] if WHOLE in centred else list(self.large), dtype=int)
         real = np.concatenate([self.real, self._large])
-        self.density = Density(self.model, self.link, given=self.given, real=real, centred=centred)
+        bends = knees(self.model, self.large) if self._large.size else {}
+        self.density = Density(
+            self.model, self.link, given=self.given, real=real, centred=centred, knees=bends
+        )
         self.size, self.counts = self.density.size, len(self.density.counts)
         self._counter = CountSampler(self.density) if self.counts else None
         self.count_sweeps = (

@@ -73,6 +73,23 @@ def test_latent_counts_are_real_only_where_they_are_large(seen, mean):
     assert "the counts n look large" in run.notes[0]
 
 
+def test_two_populations_that_are_known_only_by_their_sum():
+    text = "phi ~ dlnorm(5.3, 1)\nold ~ dlnorm(6.9, 1)\nn ~ dpois(phi + old)\ny ~ dnorm(n, 1 / 2500)"
+    melding = melding_of(model(text, y=1_400), "dlnorm(5.3, 1)")
+    run = melding.run(pool("log", 0.5, 0.5), compare=False)
+    young, old = np.meshgrid(*[np.arange(1.0, 1_900, 2)] * 2)
+    logs = stats.lognorm.logpdf(young, 1, scale=np.exp(5.3)) + stats.lognorm.logpdf(old, 1, scale=np.exp(6.9))
+    totals, n = np.arange(3_800)[:, None], np.arange(1_000, 1_800)
+    logs += special.logsumexp(stats.poisson.logpmf(n, totals + 1e-9) + stats.norm.logpdf(1_400, n, 50), 1)[
+        (young + old).astype(int)
+    ]
+    assert_matches(
+        run.posterior,
+        {"phi": moments(logs.ravel(), young.ravel()), "old": moments(logs.ravel(), old.ravel())},
+    )
+    assert judge(run.posterior, ["phi", "old"]).trusted
+
+
 def test_a_simplex_can_be_the_link_under_product_of_experts():
     prior = "w[1:3] ~ ddirch(c(2, 2, 2))\n"
     first = model(prior + "v ~ dgamma(2, 2)\nn ~ dpois(9 * v * w[1])", n=3)
