@@ -9,7 +9,15 @@ function releaseTab(event) {
   editor?.commands.removeCommands(["indent", "outdent"])
 }
 
+// On each paint, Bokeh asks the page for over a thousand --bk- style variables. None is set here.
+function skipStyleLookups() {
+  try {
+    Bokeh.require("core/visuals/visual").VisualProperties.prototype._get_css_value = () => ""
+  } catch {} // another release of Bokeh is only slower
+}
+
 export function render({model, view}) {
+  skipStyleLookups()
   document.cookie = `${model.cookie}; path=/; max-age=${YEAR}; samesite=lax`
   const root = document.createElement("div")
   root.className = "window"

@@ -64,10 +64,11 @@ class Posterior:
         Each column is a function of the parameter that it is named for.
         """
         with np.errstate(all="ignore"):
-            columns = np.where(self.weights[:, None] > 0, columns, 0)
+            if not self.weights.all():  # a draw without weight may be infinite
+                columns = np.where(self.weights[:, None] > 0, columns, columns[self.weights.argmax()])
             centred = columns - self.weights @ columns
-            constant = np.ptp(columns[self.weights > 0], axis=0) == 0
-            influence = np.where(constant, 0, centred * self.weights[:, None])
+            influence = centred * self.weights[:, None]
+            influence[:, np.ptp(columns, axis=0) == 0] = 0
             estimated = np.zeros(columns.shape[1])
             if self.errors is not None:
                 rows, count = self.sample.stages[0].rows, len(self.sample.atoms)
@@ -78,7 +79,8 @@ class Posterior:
     def precision(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         """The `ess` of each mean, its `mcse`, and the part of that error, in sd, that is `from_marginals`."""
         groups = [names[k : k + COLUMNS_AT_ONCE] for k in range(0, len(names), COLUMNS_AT_ONCE)]
-        found = [self.error_variances(np.column_stack([self.sample.values(n) for n in g]), g) for g in groups]
+        # Transposed, since sums down a column are then several times as fast
+        found = [self.error_variances(np.array([self.sample.values(n) for n in g]).T, g) for g in groups]
         variance, stages, estimated = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
         with np.errstate(all="ignore"):
             # A few heavy weights hide their own variance, so the weights alone cap the ESS.

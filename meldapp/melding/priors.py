@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -97,6 +98,7 @@ class PriorView:
         """Of submodels whose priors can be compared."""
         return [pair for pair in combinations(range(len(self.names)), 2) if self.overlap(*pair) >= 0]
 
+    @lru_cache(maxsize=6)  # noqa: B019 - each plot of a slider's step asks for the same few pools
     def masses(self, pool: Pool) -> np.ndarray:
         return self.lattice.masses(self.links.log_pooled(pool, self.log_marginals))
 

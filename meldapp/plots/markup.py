@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 import pandas as pd
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from meldapp.melding.pooling import Pool
 from meldapp.melding.verdict import Verdict
@@ -33,8 +33,8 @@ EMPTY = Markup("")
 def tag(name: str, *content: object, **attributes: object) -> Markup:
     """`cls` is the class, and underscores in other attributes become hyphens."""
     pairs = (("class" if key == "cls" else key.replace("_", "-"), value) for key, value in attributes.items())
-    opening = EMPTY.join(Markup(' {}="{}"').format(key, value) for key, value in pairs if value is not None)
-    return Markup("<{0}{1}>{2}</{0}>").format(name, opening, EMPTY.join(content))  # type: ignore[arg-type]
+    opening = "".join(f' {escape(key)}="{escape(value)}"' for key, value in pairs if value is not None)
+    return Markup(f"<{escape(name)}{opening}>{''.join(map(escape, content))}</{escape(name)}>")
 
 
 def join(parts: Iterable[object]) -> Markup:

@@ -15,7 +15,7 @@ from meldapp.ui.compare_tab import CompareTab
 from meldapp.ui.priors_tab import PriorsTab
 from meldapp.ui.runs_tab import RunsTab
 from meldapp.ui.sensitivity_tab import SensitivityTab
-from meldapp.ui.session import Scheduler, tidy_soon
+from meldapp.ui.session import Scheduler, send_at_once, tidy_soon
 from meldapp.ui.sidebar import Sidebar
 from meldapp.ui.split_tab import SplitTab
 from meldapp.ui.state import State
@@ -42,6 +42,7 @@ def page(key: str = "hiv", study: Study | None = None) -> pmui.Page:
     query = {name: values[0].decode(errors="replace") for name, values in pn.state.session_args.items()}
     state = State(backend.shared(), Scheduler(), key, study, digest(visitor))
     address.follow(state, query)
+    pn.state.onload(send_at_once)
     pn.state.on_session_destroyed(lambda _: state.close())
     pn.state.on_session_destroyed(lambda _: tidy_soon())
     views = [tab(state) for tab in TABS]
