@@ -31,6 +31,11 @@ def draws_wanted(count: float, ess: int, width: int) -> int:
     return CHAINS * CHUNK * max(2, int(np.ceil(min(count, most) / (CHAINS * CHUNK))))
 
 
+def independent_draws(submodels: Sequence[Submodel]) -> int:
+    """For each effective draw. They are cheap, unless each brings many parameters to keep."""
+    return 20 if sum(len(submodel.parameters) for submodel in submodels) < 50 else 5
+
+
 def shortfalls(posterior: Posterior, ess: int, enough: float = 500) -> tuple[np.ndarray, np.ndarray]:
     """For each watched parameter, the factor by which its ESS falls short, and each stage's share in that."""
     link = posterior.sample.link
@@ -148,7 +153,8 @@ class Alone:
 
     def _by_importance(self) -> Posterior | None:
         submodel = self.submodel
-        count = draws_wanted((1.6 if submodel.costly else 20) * self.ess, self.ess, len(submodel.parameters))
+        each = 1.6 if submodel.costly else independent_draws([submodel])
+        count = draws_wanted(each * self.ess, self.ess, len(submodel.parameters))
         table, log_factor = self.weighted_table(count)
         weights = normalised(-log_factor)
         if kish(weights) < len(weights) / 10:

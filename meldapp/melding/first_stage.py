@@ -8,7 +8,7 @@ import numpy as np
 
 from meldapp.errors import MeldError
 from meldapp.melding import cloud
-from meldapp.melding.alone import Alone
+from meldapp.melding.alone import Alone, independent_draws
 from meldapp.melding.chains import Chains
 from meldapp.melding.context import Context, digest
 from meldapp.melding.joined import FreeLink, Joined, Member
@@ -75,7 +75,8 @@ def from_cloud(sketch: Sketch, pool: Pool, ess: int, context: Context) -> FirstS
         points, log_density = proposal.draw(context.rng("first stage"), count)
         return Table("importance sampling", points, (), np.zeros((count, 0))), log_density
 
-    return FirstStage(sketch, (), draw, (2 if costly else 20) * ess)
+    each = 2 if costly else independent_draws([part.submodel for part in sketch.parts])
+    return FirstStage(sketch, (), draw, each * ess)
 
 
 def widened(sketch: Sketch, index: int, pool: Pool) -> FirstStage:

@@ -31,21 +31,29 @@ class Overlaps:
         count = len(links.views)
         area, within = np.full((2, count, count), np.nan)
         probes, identical = min(PROBES, 10 * PROBES // count), links.is_common
+        columns = [own for _, own in links.rows]
+        known = [marginal.kind in ("exact", "estimated") for marginal in marginals]
 
         @cache
-        def seen(drawn: int, judged: int) -> np.ndarray:
-            return marginals[judged].estimates(marginals[drawn].draws[:probes])
+        def judged_by(row: int) -> dict[int, np.ndarray]:
+            """Its estimates at the draws of each row with the same components, in one call."""
+            alike = [i for i, own in enumerate(columns) if own == columns[row] and known[i]]
+            draws = [marginals[i].draws[:probes] for i in alike]
+            estimates = marginals[row].estimates(np.concatenate(draws))
+            return dict(
+                zip(alike, np.split(estimates, np.cumsum(list(map(len, draws)))[:-1], 1), strict=True)
+            )
 
+        floor = cache(lambda row: np.quantile(judged_by(row)[row][0], 0.01, method="lower"))
         masses = cache(lambda row: lattice.masses(logs[row]))
         for a, b in permutations(range(count), 2):
             shared = tuple(k for k in links.views[a] if k in links.views[b])
             i, j = links.rows.get((a, shared)), links.rows.get((b, shared))
-            if i is None or j is None or not {marginals[i].kind, marginals[j].kind} <= {"exact", "estimated"}:
+            if i is None or j is None or not (known[i] and known[j]):
                 identical = False
                 continue
-            own, other = seen(i, i), seen(i, j)
-            floor = np.quantile(seen(j, j)[0], 0.01, method="lower")
-            within[a, b] = ((other[0] >= floor) & (other[0] > -np.inf)).mean()
+            own, other = judged_by(i)[i], judged_by(j)[i]
+            within[a, b] = ((other[0] >= floor(j)) & (other[0] > -np.inf)).mean()
             with np.errstate(invalid="ignore"):
                 gaps = np.nan_to_num(other[0] - own[0], nan=0.0)
             area[a, b] = (

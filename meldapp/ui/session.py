@@ -41,7 +41,7 @@ def tidy_soon() -> None:
 def send_at_once() -> None:
     """An update is dozens of small frames, which TCP would hold back for a delayed acknowledgement."""
     with suppress(AttributeError):  # Bokeh has no public way to a session's sockets
-        for connection in pn.state.curdoc.session_context.session._subscribed_connections:  # type: ignore[union-attr]
+        for connection in pn.state.curdoc.session_context.session._subscribed_connections:
             connection._socket.set_nodelay(True)
 
 

@@ -54,7 +54,8 @@ def main():
         (10**4, 10, 1_000),
         (10**5, 10, 1_000),
         (10**6, 10, 1_000),
-        (10**4, 100, 1_000),
+        (10**3, 10, 1_000),
+        (10**4, 100, 1_000),  # batches of the same size as in the last
         (10**4, 10, 10_000),
     ]
     tasks = {"{:,} rows, {} batches, ESS {:,}".format(*size): (tall, *size) for size in sizes}
