@@ -1,6 +1,7 @@
 """What all sessions of a server share: the workers, the previews that they have made, and the desks."""
 
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, ThreadPoolExecutor
 from functools import cache
@@ -30,10 +31,12 @@ class Backend:
         self._previews: dict[str, jobs.Preview] = {}
         # A desk stays in memory while a page shows it, or one of its runs is under way.
         self._desks: WeakValueDictionary[str, Desk] = WeakValueDictionary()
+        self._opening = threading.Lock()
 
     def desk(self, name: str, *, allow_python: bool = False) -> Desk:
-        desk = self._desks.get(name) or Desk(name, self.runs, self.files, allow_python=allow_python)
-        self._desks[name] = desk
+        with self._opening:  # one visitor's tabs all come back at once after a restart
+            desk = self._desks.get(name) or Desk(name, self.runs, self.files, allow_python=allow_python)
+            self._desks[name] = desk
         return desk
 
     def known_preview(self, study: Study) -> jobs.Preview | None:

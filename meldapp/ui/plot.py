@@ -1,5 +1,6 @@
 """Charts on the page. HoloViews draws each once; after that only data sources and ranges are set."""
 
+import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ from bokeh.models import Text
 from panel.viewable import Viewer
 
 from meldapp.plots.chart import Chart, Layer
+
+_rendering = threading.Lock()  # HoloViews keeps every session's options in one table
 
 
 class Plot(Viewer):
@@ -32,7 +35,8 @@ class Plot(Viewer):
                 axis.update(start=start, end=end)
             self.update(chart.layers)
             return
-        figure = hv.render(chart.overlay(), backend="bokeh")
+        with _rendering:
+            figure = hv.render(chart.overlay(), backend="bokeh")
         figure.update(
             output_backend="canvas",  # WebGL blots dotted lines, and is slow without a graphics card
             tools=[],

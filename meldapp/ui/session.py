@@ -6,9 +6,9 @@ import gc
 import logging
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 import panel as pn
+from bokeh.document import Document
 from panel.io.state import set_curdoc
 from tornado.websocket import WebSocketClosedError
 
@@ -46,34 +46,34 @@ def send_at_once() -> None:
 
 
 class Scheduler:
-    """Runs tasks on the session's own thread, once the browser is ready.
+    """Runs tasks on the server's loop with the document locked, once the browser is ready.
 
     Panel drops what changes between the browser's fetching the document and its having drawn it. A page
     whose result arrived just then would wait for ever.
     """
 
     def __init__(self) -> None:
-        self._document, self._loop = pn.state.curdoc, asyncio.get_running_loop()
+        self._document = pn.state.curdoc
+        # From Bokeh 3.10, a page may be built on a thread that has no running loop.
+        self._loop = self._document.session_context.server_context.application_context.io_loop
         self._early: list[Task] | None = []
-        pn.state.onload(self._ready)
+        pn.state.onload(lambda: self._loop.add_callback(self._ready))
 
     def __call__(self, task: Task) -> None:
-        """From any thread. A callback that another thread adds to a held document can be lost."""
-        with suppress(RuntimeError):  # the server has stopped
-            self._loop.call_soon_threadsafe(self._add, task)
-
-    def _add(self, task: Task) -> None:
-        if self._early is not None:
-            self._early.append(task)
-            return
-        with suppress(AttributeError, RuntimeError):  # the visitor has left, and the document is gone
-            self._document.add_next_tick_callback(partial(self._run, task))
+        """From any thread. A next-tick callback could be lost, were the document held just then."""
+        self._loop.add_callback(self._run, task)
 
     def _ready(self) -> None:
         early, self._early = self._early or [], None
         for task in early:
             self(task)
 
-    def _run(self, task: Task) -> None:
-        with set_curdoc(self._document), pn.io.hold():
-            task()
+    async def _run(self, task: Task) -> None:
+        async def locked(document: Document) -> None:
+            with set_curdoc(document), pn.io.hold():
+                task()
+
+        if self._early is not None:
+            self._early.append(task)
+        elif (context := self._document.session_context) and not context.destroyed:
+            await context.with_locked_document(locked)
