@@ -32,12 +32,6 @@ IN_A_CHAIN = {
     "log": "The priors multiplied, each raised to its weight. Weights may sum to 1 on each link.",
     "dictatorial": "Each link takes its prior from the submodel nearest to the chosen one.",
 }
-SLIDER: dict[str, Any] = {
-    "sizing_mode": "stretch_width",
-    "margin": (0, 10),
-    "format": "0.00",
-    "tooltips": False,
-}
 
 
 class Sidebar(Form):
@@ -114,16 +108,14 @@ class Sidebar(Form):
 
     def _weight_slider(self, m: int, name: str) -> Slider:
         """It starts at its value, since the browser misses changes to a widget that it is still building."""
-        weight, style = self.state.weights[m], {"bar_color": colour(m), "sx": {"color": colour(m)}}
-        slider = Slider(
-            label=f"Weight of {name}", value=weight, start=0, end=max(1, weight), step=0.01, **style, **SLIDER
-        )
+        weight = self.state.weights[m]
+        slider = Slider(label=f"Weight of {name}", value=weight, end=max(1, weight), colour=colour(m))
         self._bind(slider, partial(self.state.set_weight, m))
         return slider
 
     def _control_slider(self, control: Any) -> Slider:
         bounds = {"start": control.start, "end": control.end, "step": control.step}
-        slider = Slider(label=control.label or control.name, value=control.value, **bounds, **SLIDER)
+        slider = Slider(label=control.label or control.name, value=control.value, **bounds)
         self._bind(slider, partial(self.state.set_control, control.name))
         return slider
 

@@ -16,6 +16,7 @@ ROOT = Path(__file__).resolve().parents[2]
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 # At the usual low priority, a run would starve behind other tests.
 ONE_EAGER_WORKER = {"MELDAPP_WORKERS": "1", "MELDAPP_NICENESS": "1"}
+THUMB = 20  # a slider's, in pixels
 PATIENCE = int(os.environ.get("PATIENCE", 180_000))  # ms; nothing waits this long unless it has failed
 
 
@@ -105,10 +106,10 @@ class Visitor:
 
     def slider_at(self, number, fraction):
         """The point on the page where that slider has that value."""
-        slider = self.page.locator(".MuiSlider-root").nth(number)
+        slider = self.page.get_by_role("slider").nth(number)
         slider.hover(trial=True)  # waits until it is still, and nothing covers it
         box = slider.bounding_box()
-        return box["x"] + fraction * box["width"], box["y"] + box["height"] / 2
+        return box["x"] + THUMB / 2 + fraction * (box["width"] - THUMB), box["y"] + box["height"] / 2
 
     def drag(self, number, start, end, steps=10):
         first, last = self.slider_at(number, start), self.slider_at(number, end)

@@ -1,3 +1,5 @@
+import re
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -49,7 +51,8 @@ def test_the_whole_path_on_hiv(visitor, server):
     visitor.page.get_by_label("Weights need not sum to 1").click()
     visitor.sees("Logarithmic, other weights at 1")
 
-    if (maps := Path(f"/proc/{server[1].pid}/maps")).exists():
+    # ArviZ 1, which comes with Python 3.12, imports JAX itself.
+    if (maps := Path(f"/proc/{server[1].pid}/maps")).exists() and version("arviz").startswith("0."):
         assert "jaxlib" not in maps.read_text()
 
 
@@ -69,6 +72,20 @@ def test_the_pool_follows_during_a_drag_and_a_control_makes_a_result_stale(visit
     visitor.wait_for_layer("pool", "Math.abs(peak - 4.5) < 0.05")
     visitor.sees("Stale")
     visitor.sees("They conflict")
+
+
+def test_only_the_dragged_slider_reports_and_its_last_position_is_run(visit):
+    visitor, frames = visit("study=two-normals&seed=15"), []
+    visitor.page.on("websocket", lambda socket: socket.on("framesent", lambda text: frames.append(str(text))))
+    visitor.page.reload()
+    visitor.sees("Pooled")
+    for start, end in ((0.5, 0.9), (0.9, 0.1), (0.1, 0.8), (0.8, 0.3)):
+        visitor.drag(0, start, end, steps=20)
+    visitor.click("Run")
+    visitor.tab("Runs")
+    visitor.sees("Run 1 · Logarithmic (0.3, 0.7)")
+    moved = re.findall(r'"id":"([^"]+)"},"attr":"value"', "".join(frames))
+    assert len(moved) > 20 and len(set(moved)) == 1
 
 
 def test_simulated_data_are_called_so_and_a_run_can_be_cancelled(visitor):
