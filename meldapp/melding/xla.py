@@ -1,5 +1,6 @@
 """How JAX is set up for small models that run for very many steps."""
 
+import os
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -15,6 +16,9 @@ OPTIONS = {
 jax.config.update("jax_enable_x64", True)
 # Chains run on threads of their own, which a shared dispatch queue would serialise.
 jax.config.update("jax_cpu_enable_async_dispatch", False)
+# JAX reads the variable only on import, and ArviZ 1 or the user may have imported it before it was set.
+if not jax.config.values["jax_compilation_cache_dir"]:
+    jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
