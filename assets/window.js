@@ -9,15 +9,16 @@ function releaseTab(event) {
   editor?.commands.removeCommands(["indent", "outdent"])
 }
 
-// On each paint, Bokeh asks the page for over a thousand --bk- style variables. None is set here.
-function skipStyleLookups() {
+// On each paint, Bokeh asks the page for over a thousand --bk- style variables. Only large type needs one.
+function answerStyleLookups(model) {
   try {
-    Bokeh.require("core/visuals/visual").VisualProperties.prototype._get_css_value = () => ""
-  } catch {} // another release of Bokeh is only slower
+    const {prototype} = Bokeh.require("core/visuals/visual").VisualProperties
+    prototype._get_css_value = (name) => (name === "text-font-size" && model.presenting ? "17px" : "")
+  } catch {} // another release of Bokeh is only slower, and keeps its small labels
 }
 
 export function render({model, view}) {
-  skipStyleLookups()
+  answerStyleLookups(model)
   document.cookie = `${model.cookie}; path=/; max-age=${YEAR}; samesite=lax`
   const root = document.createElement("div")
   root.className = "window"
@@ -48,6 +49,7 @@ export function render({model, view}) {
   function resize() {
     present.setAttribute("aria-pressed", model.presenting)
     document.documentElement.style.fontSize = model.presenting ? "21px" : ""
+    document.documentElement.style.setProperty("--story", model.presenting ? "none" : "")
   }
   present.title = "Presentation mode, for the back of the room"
   present.onclick = () => (model.presenting = !model.presenting)

@@ -18,6 +18,7 @@ from meldapp.melding.pooling import Pool
 from meldapp.melding.posterior import Posterior
 from meldapp.melding.result import Run, select
 from meldapp.melding.samplers import Sampler
+from meldapp.melding.submodel import ONLY_A_PRIOR
 from meldapp.melding.verdict import Verdict, judge
 from meldapp.plots import series
 from meldapp.runs.cache import DiskStore
@@ -128,7 +129,7 @@ class Result:
         """Every result above, by its name on the command line. The first one's notes say what is missing."""
         run, variant = self._run, series.normal_variant(self._run, normal)
         fits = {each.name: Fit(each.posterior) for each in series.compared(run, variant)}
-        fits["melded"] = replace(self.melded, notes=(*self.melded.notes, *series.absences(run, variant)))
+        fits["melded"] = replace(self.melded, notes=(*self.melded.notes, *series.normal_notes(run, variant)))
         if "normal" in fits:
             fits["normal"] = self.normal(variant)
         return fits
@@ -227,7 +228,10 @@ def fit(
             f"{model}: every node is fixed by the data, or too large to keep. Name one with --monitor."
         )
     context = replace(_context(progress), seed=seed)
-    return Fit(Alone(submodel, (), ess, context, patient=True).posterior, submodel.notes)
+    notes = submodel.notes
+    if not data and not submodel.has_data:
+        notes += (f"{model}: no data were given, so this {ONLY_A_PRIOR}. Name the data files after it.",)
+    return Fit(Alone(submodel, (), ess, context, patient=True).posterior, notes)
 
 
 def _submodels(study: Study, names: Sequence[str]) -> list[str]:

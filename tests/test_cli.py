@@ -193,3 +193,13 @@ def test_help_needs_none_of_the_statistics():
     words = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "sweep" in words
     assert not {"numpy", "jax", "panel"} & set(words.split())
+
+
+def test_data_that_differ_from_the_model_only_in_case_are_refused():
+    Path("trial/trial.csv").write_text("Y\n1.5\n")
+    code, _, err = meldapp("run", "trial")
+    assert code == 2 and "line 2: y has no data, but the data hold Y" in err
+
+
+def test_a_fit_without_data_says_that_it_is_the_prior():
+    assert "is only a prior" in table_of("fit", "trial/trial.bug", "--csv")[1]

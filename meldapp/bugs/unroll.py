@@ -18,7 +18,7 @@ from meldapp.bugs.elements import Elements
 from meldapp.bugs.lowering import Lowering, Ragged, check_rank, describe, squeezed
 from meldapp.bugs.multivariate import MULTIVARIATE
 from meldapp.bugs.problems import Budget, NotYet, Problem, blaming, check_size
-from meldapp.bugs.syntax import Call, Loop, Name, Number, Source, Span, Statement, names_in
+from meldapp.bugs.syntax import Call, Loop, Name, Number, Source, Span, Statement, names_in, walk
 from meldapp.bugs.terms import Term, evaluate, reshaped, rows_reading
 from meldapp.errors import MeldError
 from meldapp.formats.wording import suggestion
@@ -139,10 +139,10 @@ def _read_by(statement: Statement) -> set[str]:
 
 def _check_names(source: Source, defined: set[str], data: Mapping[str, np.ndarray]) -> None:
     declared, known = {name.name for name in source.declarations}, defined | set(data)
-    reads = [(name.line, names_in(name) - declared) for name in source.declarations]
-    for line, names in reads + [(s.line, _read_by(s)) for s in source.statements]:
+    reads = [(walk(name), names_in(name) - declared) for name in source.declarations]
+    for parts, names in reads + [(s.parts(), _read_by(s)) for s in source.statements]:
         if unknown := names - known:
-            name = min(unknown)
+            line, name = min((p.line, p.name) for p in parts if isinstance(p, Name) and p.name in unknown)
             hint = suggestion(name, known, "Add it to the data.")
             problem = f"{name} is not in the data, and no statement defines it. {hint}"
             raise MeldError.at(source.file, line, problem)

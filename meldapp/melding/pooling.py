@@ -78,7 +78,7 @@ class Pool:
             rest = 1.0 * (np.arange(len(rest)) != submodel)
         rest *= (1 - weight) / rest.sum()
         rest[submodel] = weight
-        return Pool(self.rule, tuple(rest.tolist()))
+        return Pool(self.rule, tuple(rest.round(14).tolist()))  # 1 − 0.53 is then spelt 0.47
 
 
 def _spelt(weights: Sequence[float]) -> str:

@@ -114,6 +114,7 @@ class Ranking:
 
     shifts: pd.DataFrame
     left_out: int  # pools that the draws could not judge
+    undefined: int = 0  # pools that these priors do not allow
 
     def sentence(self, labels: dict[str, str]) -> str:
         if self.shifts.empty:
@@ -127,9 +128,9 @@ class Ranking:
             text = f"The pooling matters{'' if shift >= SENSITIVE else ' a little'}: {moved}."
             if steady:
                 text += f" The shift is under {ROBUST} sd for {steady} of the {len(self.shifts)} parameters."
-        return text + (
-            " Some pools lie beyond the draws, so the true range may be wider." if self.left_out else ""
-        )
+        if self.left_out:
+            text += " Some pools lie beyond the draws, so the true range may be wider."
+        return text + " This covers only the pools that these priors allow." * bool(self.undefined)
 
 
 def ranking(run: Run, names: Sequence[str]) -> Ranking:
@@ -146,7 +147,8 @@ def ranking(run: Run, names: Sequence[str]) -> Ranking:
             )
             rows[name] = ranges[0] / sd, ranges[1:].max() / sd
     table = pd.DataFrame(list(rows.values()), list(rows), ["mean", "interval"], dtype=float)
-    return Ranking(table.sort_values("mean", ascending=False), len(found) - len(trusted))
+    table = table.sort_values("mean", ascending=False)
+    return Ranking(table, len(found) - len(trusted), len(pools) - len(found))
 
 
 def by_estimator(run: Run, pool: Pool) -> dict[str, Posterior]:

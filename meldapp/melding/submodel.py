@@ -11,6 +11,8 @@ from meldapp.melding.support import Support
 Role = Literal["founder", "stochastic", "deterministic", "draws"]
 Function = Callable[[np.ndarray], np.ndarray]  # a row in, a row or a number out, for many rows at once
 
+ONLY_A_PRIOR = "is only a prior"  # in each note on data that seem to be forgotten, which the page stresses
+
 
 @dataclass(frozen=True, eq=False)
 class Simulated:

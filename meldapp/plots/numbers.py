@@ -16,7 +16,7 @@ def number(value: float, spread: float = math.nan, digits: int = 3) -> str:
         return "–"
     if not 1e-6 < spread < 1e9 or not abs(value) < 1e12:
         return f"{value:.{digits + 1}g}"
-    return f"{value:,.{max(digits - 1 - math.floor(math.log10(spread)), 0)}f}"
+    return f"{value:z,.{max(digits - 1 - math.floor(math.log10(spread)), 0)}f}"
 
 
 def formatted(table: pd.DataFrame) -> pd.DataFrame:

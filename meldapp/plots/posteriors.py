@@ -76,7 +76,7 @@ def posterior_chart(
     rows = [each for each in series if each.has(frame.names[0])] if intervals else []
     for row, each in enumerate(rows, start=1):
         shade = each.colour if each.trusted else NEUTRAL
-        layers |= _interval(f"row {row}", each.posterior, frame.names[0], row, shade, 3)
+        layers |= _interval(f"row {row}", each.posterior, frame, row, shade, 3)
         layers[f"label {row}"] = _label(frame, each.posterior, each.caption, row, shade)
     if intervals and melded:
         layers["label"] = _label(
@@ -95,9 +95,7 @@ def live_layers(frame: Frame, posterior: Posterior | None, *, trusted: bool) -> 
         x, y = frame.outline(posterior if shown else None)
         if len(frame.names) == 1:
             layers[f"{key} fill"] = Layer("fill", *under(x, y), shade, alpha=0.13)
-            layers |= _interval(
-                f"{key} interval", posterior if shown else None, frame.names[0], 0, shade, 4.5
-            )
+            layers |= _interval(f"{key} interval", posterior if shown else None, frame, 0, shade, 4.5)
         layers[key] = Layer("line", x, y, shade, 4 if len(frame.names) == 1 else 3.5)
     return layers
 
@@ -120,11 +118,17 @@ def _level(row: np.ndarray | float) -> np.ndarray:
 
 
 def _interval(
-    key: str, posterior: Posterior | None, name: str, row: int, shade: str, width: float
+    key: str, posterior: Posterior | None, frame: Frame, row: int, shade: str, width: float
 ) -> dict[str, Layer]:
-    low, median, high = posterior.quantiles(name)[:, None] if posterior else (NOTHING,) * 3
-    level = np.full(len(median), _level(row))
+    """An end that lies off the chart becomes an arrow."""
+    low, median, high = posterior.quantiles(frame.names[0])[:, None] if posterior else (NOTHING,) * 3
+    level, (start, end) = np.full(len(median), _level(row)), frame.range(0)
+    lines, barb = [segments(low, level, high, level)], 0.02 * (end - start)
+    for tip, back, is_off in ((start, start + barb, low < start), (end, end - barb, high > end)):
+        if is_off.any():
+            lines.append(segments(tip, level, back, level + np.array([-0.2, 0.2]) / DENSITY_HEIGHT))
+    x, y = np.hstack(lines)
     return {
-        key: Layer("line", *segments(low, level, high, level), shade, width),
+        key: Layer("line", x, y, shade, width),
         f"{key} median": Layer("points", median, level, shade, 2 * width + 3),
     }

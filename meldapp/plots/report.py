@@ -16,7 +16,7 @@ from meldapp.plots.graph import graph_svg
 from meldapp.plots.labels import label, symbol
 from meldapp.plots.markup import EMPTY, join, named, notice, tag
 from meldapp.plots.palette import colour
-from meldapp.plots.series import absences
+from meldapp.plots.series import normal_notes
 from meldapp.plots.sketches import quantile_fit_svg, triangle_svg
 from meldapp.plots.structure import structure_svg
 from meldapp.plots.takeaway import STUDY_FILE, Takeaway
@@ -126,7 +126,10 @@ def _comparison(takeaway: Takeaway) -> list[Markup]:
     table["result"] = table["result"].where(table.pop("reliable"), table["result"] + " (unreliable)")
     names = table["parameter"]
     table["parameter"] = names.map(partial(label, takeaway.study)).where(~names.duplicated(), "")
-    notes = ["Bars are medians and 95% intervals, and contours hold 50% and 95%.", *absences(takeaway.run)]
+    notes = [
+        "Bars are medians and 95% intervals, and contours hold 50% and 95%.",
+        *normal_notes(takeaway.run),
+    ]
     return [_figures(takeaway, "posterior"), *_notes(*notes), markup.table(table, text_columns=2)]
 
 

@@ -21,8 +21,9 @@ Label = Callable[[str], str]
 
 def headline(ranking: Ranking, label: Label) -> Markup:
     matters = ranking.shifts.empty or ranking.shifts["mean"].iloc[0] >= ROBUST
+    calm = "info" if ranking.left_out or ranking.undefined else "good"
     sentence = ranking.sentence({name: label(name) for name in ranking.shifts.index})
-    return notice("rough" if matters else "good", tag("strong", sentence))
+    return notice("rough" if matters else calm, tag("strong", sentence))
 
 
 def sweep_key(paths: Mapping[str, pd.DataFrame]) -> Markup:
@@ -68,6 +69,12 @@ def conflicts(run: Run) -> Markup:
     if not warning and np.isnan(run.conflicts).any():
         verdict = notice(
             "info", "No conflict shows, but not every submodel has a sound fit of its own to test."
+        )
+    if not warning and (low := np.fmin.reduce(run.conflicts, initial=1)) < conflict.NOTABLE:
+        verdict = notice(
+            "info",
+            f"There is a hint of conflict ({conflict.spelt(low)}), though among {len(names)} submodels one "
+            "value this small may come by chance.",
         )
     table = rows_table(["Submodel", "Against the rest"], rows)
     return tag("div", tag("h3", "Conflict"), verdict, table, cls="stack")

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from meldapp.errors import MeldError
+from meldapp.melding.pooling import Pool
 from meldapp.melding.posterior import Posterior
 from meldapp.melding.result import Run
-from meldapp.melding.verdict import Verdict, judge
+from meldapp.melding.verdict import Verdict, judge, judge_weights
 from meldapp.plots.palette import JOINT, MELDED, NEUTRAL, colour
 
 NORMAL_DASHES = {"poe": "dashed", "dictatorial": "dotted"}
+POOR = 0.5  # posterior sd
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +68,30 @@ def normal_variant(run: Run, variant: str | None) -> str:
     return variant
 
 
-def absences(run: Run, normal: str | None = None) -> list[str]:
-    """Why a result is missing from the comparison."""
-    return [
-        f"No normal approximation for {found.stands_for}. {found.problem}"
-        for variant, found in run.normal.items()
-        if found.problem and normal in (None, variant)
-    ]
+def normal_notes(run: Run, normal: str | None = None) -> list[str]:
+    """Why an approximation is missing from the comparison, or how far it is out."""
+    notes = []
+    for variant, found in run.normal.items():
+        if normal not in (None, variant):
+            continue
+        if found.problem:
+            notes.append(f"No normal approximation for {found.stands_for}. {found.problem}")
+        elif (gap := _gap(run, variant)) > POOR:
+            notes.append(
+                f"The normal approximation for {found.stands_for} is poor here: its mean is {gap:.1f} sd "
+                "from the melded one under that pool."
+            )
+    return notes
+
+
+def _gap(run: Run, variant: str) -> float:
+    """In the component of the link where it is widest. 0 where the draws cannot tell."""
+    found = run.normal[variant]
+    pool = Pool("log", tuple(float(variant == "poe" or m != found.replaced) for m in range(len(run.alone))))
+    if not found.posterior or not run.priors.allows(pool):
+        return 0
+    melded = run.under(pool)
+    if not judge_weights(melded, link := list(melded.sample.link)).trusted:
+        return 0
+    pairs = [(melded.moments(name), found.posterior.moments(name)[0]) for name in link]
+    return max((abs(other - mean) / sd for (mean, sd), other in pairs if sd > 0), default=0)

@@ -41,7 +41,9 @@ def sweep_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel
     everything = pd.concat([*paths.values(), marks])
     shown = everything[everything["trusted"]] if everything["trusted"].any() else everything
     low, high = shown["low"].min(), shown["high"].max()
-    margin = 0.07 * (high - low) or 1
+    reach = 2 * shown[["low_error", "high_error"]].fillna(0).clip(upper=(high - low) / 8)  # of the whiskers
+    low, high = (shown["low"] - reach["low_error"]).min(), (shown["high"] + reach["high_error"]).max()
+    margin = 0.04 * (high - low) or 1
     layers |= cursor_layers(None, 0, "")
     y_range = (low - margin, high + margin) if len(shown) else (0, 1)
     if all(len(table) < 2 for table in paths.values()):

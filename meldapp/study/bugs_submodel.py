@@ -12,7 +12,7 @@ from meldapp.bugs.univariate import EXTENDABLE
 from meldapp.errors import MeldError
 from meldapp.formats import split_element
 from meldapp.melding.context import digest, stream
-from meldapp.melding.submodel import Function, PriorPart, Role, Simulated, Table
+from meldapp.melding.submodel import ONLY_A_PRIOR, Function, PriorPart, Role, Simulated, Table
 from meldapp.study import bugs_prior
 from meldapp.study.bugs_target import BugsTarget
 
@@ -164,5 +164,5 @@ class BugsSubmodel:
         leaves = np.flatnonzero(childless & model.stochastic & model.graph.descendants(link) & ~link)
         if self.has_data or not leaves.size:
             return []
-        problem = f"has no data, so {self.name} is only a prior. If it was observed, add it."
+        problem = f"has no data, so {self.name} {ONLY_A_PRIOR}. If it was observed, add it."
         return [str(model.error(leaves[0], problem))]

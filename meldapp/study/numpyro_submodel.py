@@ -9,7 +9,7 @@ import numpy as np
 from meldapp.errors import MeldError
 from meldapp.formats import split_element
 from meldapp.melding.context import digest, stream
-from meldapp.melding.submodel import Function, PriorPart, Role, Table
+from meldapp.melding.submodel import ONLY_A_PRIOR, Function, PriorPart, Role, Table
 from meldapp.study import numpyro_prior
 from meldapp.study.bugs_submodel import KEPT_DETERMINISTIC, KEPT_STOCHASTIC
 from meldapp.study.draws_submodel import expand_among
@@ -30,7 +30,7 @@ def numpyro_source(study: Study, entry: Entry, given: Given) -> "NumPyroSource":
     spare = set(given.arrays) - set(arguments) - {control.name for control in study.controls}
     if not model.named("observed", "factor") and spare:
         notes.append(
-            f"{place}: no site is observed, so this submodel is only a prior. The data hold "
+            f"{place}: no site is observed, so this submodel {ONLY_A_PRIOR}. The data hold "
             f"{', '.join(sorted(spare)[:8])}, which the function does not take. Check the names."
         )
     return NumPyroSource(model, entry.monitor, notes)

@@ -13,7 +13,7 @@ from meldapp.bugs.unroll import used_names
 from meldapp.errors import MeldError
 from meldapp.formats import decode, has_prior_group, read_draws
 from meldapp.melding.context import digest
-from meldapp.melding.submodel import Submodel
+from meldapp.melding.submodel import ONLY_A_PRIOR, Submodel
 from meldapp.study import opinions
 from meldapp.study.bugs_submodel import BugsSource
 from meldapp.study.draws_submodel import DrawsSource
@@ -90,6 +90,14 @@ def opinion_source(study: Study, entry: Entry, size: int) -> tuple[BugsSource, l
     return source, source.expand(opinions.NODE)
 
 
+def _check_case(syntax: Syntax, unused: list[str]) -> None:
+    spelt = {name.lower(): name for name in unused}
+    for statement in (each for each in syntax.statements if each.stochastic):
+        if other := spelt.get((name := statement.target.name).lower()):
+            problem = f"{name} has no data, but the data hold {other}. Case counts, so rename one of them."
+            raise MeldError.at(syntax.file, statement.line, problem)
+
+
 def _bugs(study: Study, entry: Entry, syntax: Syntax, text: str) -> BugsSource:
     given = given_to(study, entry)
     defined = {statement.target.name for statement in syntax.statements}
@@ -97,9 +105,11 @@ def _bugs(study: Study, entry: Entry, syntax: Syntax, text: str) -> BugsSource:
     model = Model(syntax, given.arrays)
     notes = list(given.notes)
     if entry.model and entry.data and not model.evidence.any():
-        spare = ", ".join(sorted(set(given.arrays) - set(data))[:8])
+        unused = sorted(set(given.arrays) - set(data) - {control.name for control in study.controls})
+        _check_case(syntax, unused)
+        spare = ", ".join(unused[:8])
         notes.append(
-            f"{entry.model}: no node is observed, so this submodel is only a prior."
+            f"{entry.model}: no node is observed, so this submodel {ONLY_A_PRIOR}."
             + (f" The data hold {spare}, which the model does not use. Check the names." if spare else "")
         )
     initial = _initial_values(model, Given.read(study, entry.inits, entry.array_order, {}))

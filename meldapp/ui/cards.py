@@ -4,6 +4,7 @@ from markupsafe import Markup
 
 from meldapp.errors import MeldError
 from meldapp.formats import decode
+from meldapp.melding.submodel import ONLY_A_PRIOR
 from meldapp.plots import markup
 from meldapp.plots.graph import graph_svg
 from meldapp.plots.labels import label
@@ -114,7 +115,7 @@ def reading(
             tag("p", f"It misses a stated probability by at most {found.fit.misfit:.3f}.", cls="muted")
         )
     facts += [tag("p", line, cls="muted") for line in found.read]
-    facts += [notice("info", note) for note in found.notes]
+    facts += [notice("rough" if ONLY_A_PRIOR in note else "info", note) for note in found.notes]
     if len(found.table):
         facts.append(
             _details(

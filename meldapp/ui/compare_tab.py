@@ -8,7 +8,7 @@ from meldapp.plots import markup
 from meldapp.plots.markup import button, notice, tag
 from meldapp.plots.palette import MELDED
 from meldapp.plots.posteriors import LIVE, views_of
-from meldapp.plots.series import Series, absences, compared
+from meldapp.plots.series import Series, compared, normal_notes
 from meldapp.ui.html import Html
 from meldapp.ui.live import LivePosteriors
 from meldapp.ui.picker import PairPicker
@@ -69,7 +69,7 @@ class CompareTab(Tab):
             notice("rough", text) for text in [conflict.warning(run.priors.names, run.conflicts)] if text
         ]
         notes += [notice("doubtful", f"{s.label}: {s.verdict.sentence}") for s in series if not s.trusted]
-        notes += [tag("p", text, cls="muted") for text in absences(run)]
+        notes += [notice("info", text) for text in normal_notes(run)]
         self._notes.show(
             tag(
                 "div",

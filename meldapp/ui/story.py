@@ -20,4 +20,4 @@ def exercises(study: Study) -> Markup:
 
 def story(study: Study) -> Markup:
     heading = tag("div", tag("h2", study.title), simulated_tag(study), cls="row")
-    return tag("div", heading, tag("p", f"{study.description} {study.credit}", cls="muted"))
+    return tag("div", heading, tag("p", f"{study.description} {study.credit}", cls="muted story"))

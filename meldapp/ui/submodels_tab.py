@@ -12,6 +12,7 @@ from markupsafe import Markup
 
 from meldapp.errors import MeldError
 from meldapp.formats import identify, read_zip
+from meldapp.melding.submodel import ONLY_A_PRIOR
 from meldapp.plots import markup
 from meldapp.plots.markup import button, notice, tag
 from meldapp.plots.structure import structure_svg
@@ -175,6 +176,8 @@ class SubmodelsTab(Tab):
             step = unlinked
         elif state.obstacle:
             step = notice("doubtful", state.obstacle)
+        elif unused := [n for found in state.preview.descriptions for n in found.notes if ONLY_A_PRIOR in n]:
+            step = notice("rough", f"Check this before you run. {unused[0]}")
         else:
             step = notice("good", "Ready to meld. See the Priors tab, or press Run.")
         return tag("div", step, cls="grow")

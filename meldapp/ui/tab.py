@@ -6,6 +6,7 @@ import panel as pn
 from markupsafe import Markup
 from panel.viewable import Viewer
 
+from meldapp.melding.submodel import ONLY_A_PRIOR
 from meldapp.melding.verdict import PARETO_K
 from meldapp.plots import markup
 from meldapp.ui.state import State
@@ -70,7 +71,9 @@ class Tab(Viewer):
         k = f" Pareto k {posterior.pareto_k:.2f}." if verdict.trusted else ""
         if k and posterior.pareto_k > PARETO_K:
             k = f" No draw counts for more than {max(posterior.atom_weights.max(), 0.001):.1%}."
-        return markup.notice(verdict.level, verdict.sentence, markup.tag("span", k, cls="muted"), action)
+        unused = [f" {note}" for note in state.run.notes if ONLY_A_PRIOR in note][:1]
+        level = "rough" if unused and verdict.trusted else verdict.level
+        return markup.notice(level, verdict.sentence, markup.tag("span", k, cls="muted"), *unused, action)
 
     def _changed(self, *events: Any) -> None:
         self._outdated |= any(event.name != "pool" for event in events)

@@ -195,3 +195,8 @@ def test_finding_what_is_not_there(name, index, message):
 def test_a_fractional_count_is_noted():
     (note,) = build("m ~ dexp(1)  k ~ dpois(m)", k=2.5).notes
     assert re.match("m.bug line 1: k is 2.5 .* extended to real values", note)
+
+
+def test_a_missing_loop_bound_is_reported_on_the_line_of_its_loop():
+    with pytest.raises(MeldError, match="line 2: N is not in the data"):
+        build("\nfor (i in 1:N) {\n y[i] ~ dexp(1) }")

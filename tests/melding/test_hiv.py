@@ -6,6 +6,7 @@ from scipy import stats
 
 from meldapp.melding.context import Context
 from meldapp.melding.verdict import judge
+from meldapp.plots.series import normal_notes
 from meldapp.study.build import build
 from meldapp.study.spec import Entry
 from tests.melding.reference import POOLS, assert_matches_reference, real_study, rows
@@ -54,6 +55,12 @@ def test_marginal_in_the_far_lower_tail(melding):
 def test_conflict(run):
     assert run.conflicts == pytest.approx((0.039, 0.039), abs=0.01)
     assert "some conflict" in run.warnings[-1]
+
+
+def test_a_normal_approximation_that_is_far_out_is_called_poor(run):
+    """Taking a normal out for a prior that piles up at 1 overshoots. Keeping the prior does no harm."""
+    (note,) = normal_notes(run)
+    assert "for dictatorial: Study 12 is poor" in note
 
 
 def exported(study, melding, posterior, prior):

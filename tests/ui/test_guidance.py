@@ -2,6 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from meldapp.plots.posteriors import Frame, live_layers
+from meldapp.plots.sensitivity import conflicts
 from meldapp.study.spec import Entry
 from meldapp.ui.compare_tab import CompareTab
 from meldapp.ui.draft import Draft
@@ -39,3 +43,35 @@ def test_a_stale_comparison_keeps_the_curve_of_its_run(state, workers):
     assert "at the sliders" in tab._legend.content and "Run 1" not in tab._legend.content
     state.set_control("mean", 3)
     assert "at the sliders" not in tab._legend.content and "Run 1 · Logarithmic" in tab._legend.content
+
+
+def test_forgotten_data_keep_the_page_from_turning_green(state, workers):
+    files = {"a.bug": b"model { phi ~ dnorm(0, 1)  y ~ dnorm(phi, 1) }", "a.csv": b"outcome\n1"}
+    entries = [Entry("A", model="a.bug", data=("a.csv",)), Entry("B", prior=("dnorm(0, 1)",))]
+    state.edit(state.study.with_entries(entries, files))
+    workers.work()
+    state.start()
+    workers.work()
+    (tab := SubmodelsTab(state)).set_on_show(True)
+    for shown in (tab._status.content, tab.trust_notice()):
+        assert "The data hold outcome" in shown and "notice rough" in shown
+
+
+def test_a_small_p_value_among_many_is_not_called_no_conflict(state, workers):
+    state.edit(state.study.with_entries([*state.study.entries, Entry("C", prior=("dnorm(0, 1)",))]))
+    state.start()
+    workers.work()
+    assert "do not conflict" in conflicts(replace(state.run, conflicts=(0.4, 0.06, 0.9)))
+    assert "hint of conflict (p = 0.04)" in conflicts(replace(state.run, conflicts=(0.4, 0.04, 0.9)))
+
+
+def test_an_interval_that_runs_off_the_chart_ends_in_an_arrow(state, workers):
+    state.start()
+    workers.work()
+
+    def height(start, end):
+        frame = Frame(("phi",), np.array([[start, end]]), 1.0)
+        y = live_layers(frame, state.run.posterior, trusted=True)["melded interval"].y
+        return np.nanmax(y) - np.nanmin(y)
+
+    assert height(-5, 5) == 0 and height(0, 5) > 0 and height(-5, 2) > 0
