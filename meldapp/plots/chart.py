@@ -41,7 +41,7 @@ class Layer:
                 text_color=self.colour,
                 text_align="center",
                 text_font="Roboto",
-                text_font_size="0.95em",
+                text_font_size="0.8rem",
                 backend="bokeh",
             )
         if self.kind == "points":

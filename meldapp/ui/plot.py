@@ -45,8 +45,11 @@ class Plot(Viewer):
             min_border_left=14,
             min_border_right=14,
         )
-        for glyph in figure.select(Text):
-            glyph.text_font = value("Roboto")  # a bare name would be taken for a column
+        for renderer in figure.renderers:
+            # Nothing is ever selected, and these three would be most of what is sent.
+            renderer.update(selection_glyph=None, nonselection_glyph=None, muted_glyph=None)
+            if isinstance(renderer.glyph, Text):
+                renderer.glyph.text_font = value("Roboto")  # a bare name would be taken for a column
         self._sources = {name: r.data_source for name, r in zip(chart.layers, figure.renderers, strict=True)}
         for name, source in self._sources.items():
             source.name, source.data = name, chart.layers[name].columns
