@@ -32,6 +32,10 @@ class Layer:
         xy = {"x": np.asarray(self.x, dtype=float), "y": np.asarray(self.y, dtype=float)}
         return xy | {"text": list(self.text)} if self.kind == "text" else xy
 
+    @property
+    def style(self) -> tuple[Any, ...]:
+        return self.kind, self.colour, self.width, self.alpha, self.dash
+
     def element(self) -> hv.Element:
         data = self.columns
         options = {"backend": "bokeh", "alpha": self.alpha}
@@ -65,12 +69,12 @@ class Chart:
     @property
     def structure(self) -> tuple[Any, ...]:
         """Charts that agree in this differ only in their data and ranges."""
-        styles = [(name, layer.kind, layer.colour) for name, layer in self.layers.items()]
+        styles = [(name, layer.style) for name, layer in self.layers.items()]
         return styles, self.x_label, self.y_label, self.x_ticks
 
-    def overlay(self) -> hv.Overlay:
-        """The layers keep their order."""
-        return hv.Overlay([layer.element() for layer in self.layers.values()]).opts(
+    def overlay(self, layers: Sequence[Layer]) -> hv.Overlay:
+        """These layers, in this order, on its axes."""
+        return hv.Overlay([layer.element() for layer in layers]).opts(
             backend="bokeh",
             xlim=self.x_range,
             ylim=self.y_range,

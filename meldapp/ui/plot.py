@@ -8,12 +8,42 @@ import holoviews as hv
 import numpy as np
 import panel as pn
 from bokeh.core.properties import validate, value
-from bokeh.models import Text
+from bokeh.models import ColumnDataSource, Glyph, GlyphRenderer
 from panel.viewable import Viewer
 
 from meldapp.plots.chart import Chart, Layer
 
 _rendering = threading.Lock()  # HoloViews keeps every session's options in one table
+_glyphs: dict[tuple[Any, ...], Glyph] = {}  # by style
+
+
+def _figure(chart: Chart) -> Any:
+    """HoloViews takes 30 ms over each layer, so a style that it has drawn before is copied."""
+    with _rendering:
+        styles = {layer.style: layer for layer in chart.layers.values()}
+        fresh = [layer for style, layer in styles.items() if style not in _glyphs] or [*styles.values()][:1]
+        figure = hv.render(chart.overlay(fresh), backend="bokeh")
+        for layer, renderer in zip(fresh, figure.renderers, strict=True):
+            if layer.kind == "text":
+                renderer.glyph.text_font = value("Roboto")  # a bare name would be taken for a column
+            _glyphs[layer.style] = renderer.glyph
+    figure.update(
+        renderers=[
+            GlyphRenderer(
+                data_source=ColumnDataSource(layer.columns, name=name),
+                glyph=_glyphs[layer.style].clone(),
+                **dict.fromkeys(("selection_glyph", "nonselection_glyph", "muted_glyph")),
+            )
+            for name, layer in chart.layers.items()
+        ],
+        output_backend="canvas",  # WebGL blots dotted lines, and is slow without a graphics card
+        tools=[],
+        outline_line_color=None,
+        sizing_mode="stretch_both",
+        min_border_left=14,
+        min_border_right=14,
+    )
+    return figure
 
 
 class Plot(Viewer):
@@ -35,24 +65,8 @@ class Plot(Viewer):
                 axis.update(start=start, end=end)
             self.update(chart.layers)
             return
-        with _rendering:
-            figure = hv.render(chart.overlay(), backend="bokeh")
-        figure.update(
-            output_backend="canvas",  # WebGL blots dotted lines, and is slow without a graphics card
-            tools=[],
-            outline_line_color=None,
-            sizing_mode="stretch_both",
-            min_border_left=14,
-            min_border_right=14,
-        )
-        for renderer in figure.renderers:
-            # Nothing is ever selected, and these three would be most of what is sent.
-            renderer.update(selection_glyph=None, nonselection_glyph=None, muted_glyph=None)
-            if isinstance(renderer.glyph, Text):
-                renderer.glyph.text_font = value("Roboto")  # a bare name would be taken for a column
-        self._sources = {name: r.data_source for name, r in zip(chart.layers, figure.renderers, strict=True)}
-        for name, source in self._sources.items():
-            source.name, source.data = name, chart.layers[name].columns
+        figure = _figure(chart)
+        self._sources = {r.data_source.name: r.data_source for r in figure.renderers}
         self._structure, self._pane.object = chart.structure, figure
 
     def update(self, layers: Mapping[str, Layer]) -> None:
