@@ -1,10 +1,12 @@
 """A NumPyro model and its data, as a submodel."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Literal
 
 from meldapp.errors import MeldError
 from meldapp.formats import split_element
@@ -94,9 +96,10 @@ class NumPyroSubmodel:
         self.role: Role = numpyro_prior.role_of(model, link)
         self.has_data = bool(model.named("observed", "factor"))
         self._free = NumPyroTarget(model, link, self._own, ())
-        # The lowered program spells out every operation and constant, even those of closures and globals.
-        program = jax.jit(self._free.program).lower(np.zeros(self._free.size)).as_text()
-        self.fingerprint = digest(program, [(n, s.kind, s.improper) for n, s in model.sites.items()], link)
+        # The traced program has every operation and constant, even those of closures and globals.
+        traced = jax.jit(self._free.program).trace(np.zeros(self._free.size))
+        sites = [(n, s.kind, s.improper) for n, s in model.sites.items()]
+        self.fingerprint = digest(traced.lower().as_text(), *_constants(traced.jaxpr), sites, link)
         self.log_joint: Function | None = None
         cheap = sum(site.size for site in model.sites.values()) <= CHEAP
         if self.role == "founder" and self._free.size == len(link) and cheap:
@@ -137,6 +140,18 @@ class NumPyroSubmodel:
         if not numpyro_prior.is_proper(self._model, elements):
             raise MeldError(f"{self.name} has an improper prior and no data. Give it data or a proper prior.")
         return numpyro_prior.forward(self._model, elements)
+
+
+def _constants(jaxpr: Any) -> Iterator[np.ndarray]:
+    """Newer releases of JAX leave large ones, such as data, out of a program's text."""
+    inputs = [variable for equation in jaxpr.eqns for variable in equation.invars]
+    literals = [v.val for v in (*inputs, *getattr(jaxpr, "outvars", ())) if isinstance(v, Literal)]
+    for value in (*getattr(jaxpr, "consts", ()), *literals):
+        is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        yield np.asarray(jax.random.key_data(value) if is_key else value)
+    for inner in jax.tree.leaves([equation.params for equation in jaxpr.eqns]):
+        if hasattr(inner, "eqns"):
+            yield from _constants(inner)
 
 
 def _kept(source: NumPyroSource, link: Sequence[Element]) -> dict[str, Element]:

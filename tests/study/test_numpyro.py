@@ -203,6 +203,7 @@ def test_the_fingerprint_follows_the_code_its_closure_and_its_data():
     assert fingerprint() == fingerprint()
     changed = [fingerprint(y=Y + 1e-12), fingerprint(law=dist.Laplace), fingerprint(change=1e-12)]
     assert len({fingerprint(), *changed}) == 4
+    assert fingerprint(y=np.full(500, 0.5)) != fingerprint(y=np.r_[np.full(499, 0.5), 1.5])
 
 
 def test_a_start_is_found_far_from_the_origin():
