@@ -110,15 +110,16 @@ def window_of(ranges: np.ndarray, lower: float = -np.inf, upper: float = np.inf)
 
 def _window(draws: list[np.ndarray], support: Support) -> tuple[float, float]:
     finite = [np.clip(column, -1e100, 1e100) for column in draws if not np.isnan(column).all()]
-    ranges = np.array([_bulk(column) for column in finite] or [np.array([-1, 1])])
+    is_real = np.isinf([support.lower, support.upper]).all()
+    ranges = np.array([_bulk(column, trimmed=bool(is_real)) for column in finite] or [np.array([-1, 1])])
     low, high = window_of(np.clip(ranges, support.lower, support.upper), support.lower[0], support.upper[0])
     return (np.floor(low), np.ceil(high)) if support.count[0] else (low, high)
 
 
-def _bulk(draws: np.ndarray) -> np.ndarray:
-    """Nearly all of the mass, but not a tail as long as a Cauchy's, beside which the rest is a spike."""
+def _bulk(draws: np.ndarray, *, trimmed: bool) -> np.ndarray:
+    """Nearly all of the mass. If `trimmed`, not tails like a Cauchy's, beside which the rest is a spike."""
     ends, inner = np.quantile(draws, [[0.002, 0.998], [0.025, 0.975]])
-    return np.clip(ends, *(inner + np.ptp(inner) * np.array([-1, 1]))) if np.ptp(inner) else ends
+    return np.clip(ends, *(inner + np.ptp(inner) * np.array([-1, 1]))) if trimmed and np.ptp(inner) else ends
 
 
 def _axis(
