@@ -114,7 +114,7 @@ class Ranking:
 
     shifts: pd.DataFrame
     left_out: int  # pools that the draws could not judge
-    undefined: int = 0  # pools that these priors do not allow
+    undefined: int  # pools that these priors do not allow
 
     def sentence(self, labels: dict[str, str]) -> str:
         if self.shifts.empty:

@@ -64,18 +64,20 @@ def ranking_table(ranking: Ranking, label: Label, *, live: bool = True) -> Marku
 def conflicts(run: Run) -> Markup:
     names, warning = run.priors.names, conflict.warning(run.priors.names, run.conflicts)
     rows = [(named(name, m), conflict.spelt(run.conflicts[m])) for m, name in enumerate(names)]
-    level = "doubtful" if conflict.least(run.conflicts) < conflict.STRONG else "rough" if warning else "good"
-    verdict = notice(level, warning or "The submodels' own posteriors for the link do not conflict.")
-    if not warning and np.isnan(run.conflicts).any():
-        verdict = notice(
-            "info", "No conflict shows, but not every submodel has a sound fit of its own to test."
-        )
-    if not warning and (low := np.fmin.reduce(run.conflicts, initial=1)) < conflict.NOTABLE:
+    if warning:
+        verdict = notice("doubtful" if conflict.least(run.conflicts) < conflict.STRONG else "rough", warning)
+    elif (low := np.fmin.reduce(run.conflicts, initial=1)) < conflict.NOTABLE:
         verdict = notice(
             "info",
             f"There is a hint of conflict ({conflict.spelt(low)}), though among {len(names)} submodels one "
             "value this small may come by chance.",
         )
+    elif np.isnan(run.conflicts).any():
+        verdict = notice(
+            "info", "No conflict shows, but not every submodel has a sound fit of its own to test."
+        )
+    else:
+        verdict = notice("good", "The submodels' own posteriors for the link do not conflict.")
     table = rows_table(["Submodel", "Against the rest"], rows)
     return tag("div", tag("h3", "Conflict"), verdict, table, cls="stack")
 

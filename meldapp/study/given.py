@@ -40,6 +40,10 @@ class Given:
             raise MeldError(self.unread[min(unreadable)])
         return {name: self.arrays[name] for name in sorted(set(names) & set(self.arrays))}
 
+    def unused(self, study: Study, used: Collection[str]) -> list[str]:
+        """Controls go to every submodel, so they do not count."""
+        return sorted(set(self.arrays) - set(used) - {control.name for control in study.controls})
+
     def _add(self, place: str, arrays: Mapping[str, np.ndarray]) -> None:
         for name, array in arrays.items():
             if name in self.arrays and not np.array_equal(array, self.arrays[name], equal_nan=True):

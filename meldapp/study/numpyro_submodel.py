@@ -29,11 +29,11 @@ def numpyro_source(study: Study, entry: Entry, given: Given) -> "NumPyroSource":
     arguments = arguments_for(function, entry, given)
     place = entry.numpyro if isinstance(entry.numpyro, str) else f"The model of {entry.name}"
     model, notes = NumPyroModel(place, partial(function, **arguments)), list(given.notes)
-    spare = set(given.arrays) - set(arguments) - {control.name for control in study.controls}
+    spare = given.unused(study, arguments)
     if not model.named("observed", "factor") and spare:
         notes.append(
             f"{place}: no site is observed, so this submodel {ONLY_A_PRIOR}. The data hold "
-            f"{', '.join(sorted(spare)[:8])}, which the function does not take. Check the names."
+            f"{', '.join(spare[:8])}, which the function does not take. Check the names."
         )
     return NumPyroSource(model, entry.monitor, notes)
 

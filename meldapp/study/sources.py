@@ -105,7 +105,7 @@ def _bugs(study: Study, entry: Entry, syntax: Syntax, text: str) -> BugsSource:
     model = Model(syntax, given.arrays)
     notes = list(given.notes)
     if entry.model and entry.data and not model.evidence.any():
-        unused = sorted(set(given.arrays) - set(data) - {control.name for control in study.controls})
+        unused = given.unused(study, data)
         _check_case(syntax, unused)
         spare = ", ".join(unused[:8])
         notes.append(
