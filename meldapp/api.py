@@ -24,13 +24,13 @@ from meldapp.plots import series
 from meldapp.runs.cache import DiskStore
 from meldapp.runs.executors import executor
 from meldapp.runs.export import to_arviz
-from meldapp.study import storage, toml
 from meldapp.study.build import build
 from meldapp.study.description import describe
-from meldapp.study.sources import read_source
-from meldapp.study.spec import Entry, Study
-from meldapp.study.split_files import split as split
-from meldapp.study.storage import FilePath
+from meldapp.study.spec import storage, toml
+from meldapp.study.spec.storage import FilePath
+from meldapp.study.spec.study import Entry, Study
+from meldapp.study.splitting.files import split as split
+from meldapp.study.submodels.sources import read_source
 
 Progress = Callable[[str, float], None]
 

@@ -182,7 +182,7 @@ def split(
 ) -> None:
     """Cut a joint model at a link, and write the parts as a study that melds back to it."""
     from meldapp import terminal
-    from meldapp.study.split_files import suggested_links
+    from meldapp.study.splitting.files import suggested_links
 
     data = data or []
     if link is None:
@@ -207,7 +207,7 @@ def inspect(
     """Show what data or draws were read as: name, count, mean and sd of each element."""
     from meldapp import terminal
     from meldapp.study.inspection import inspect_files
-    from meldapp.study.storage import read_file
+    from meldapp.study.spec.storage import read_file
 
     table, notes = inspect_files([(str(path), read_file(path)) for path in files], array_order)
     terminal.print_table(table, csv=csv or not sys.stdout.isatty())
@@ -219,7 +219,7 @@ def download(
     examples: Annotated[list[str] | None, Argument(metavar="[EXAMPLE]...", help="h1n1 or lapwing.")] = None,
 ) -> None:
     """Download the published data of the examples that ship with simulated data."""
-    from meldapp.study import published
+    from meldapp.study.spec import published
 
     for example in examples or published.DOWNLOADS:
         print(f"{example} now uses the published data, kept in {published.download(example)}")

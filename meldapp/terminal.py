@@ -13,12 +13,12 @@ from rich.table import Table
 from rich.text import Text
 
 from meldapp.api import Fit, Progress
-from meldapp.bugs.links import Suggestion
+from meldapp.bugs.splitting.links import Suggestion
 from meldapp.melding.result import select
 from meldapp.melding.sensitivity import STEPS
-from meldapp.plots.numbers import formatted
+from meldapp.plots.text.numbers import formatted
 from meldapp.runs.export import to_csv
-from meldapp.study.spec import Study
+from meldapp.study.spec.study import Study
 
 CSV_COLUMNS = ["result", "parameter", "mean", "sd", "q2.5", "median", "q97.5", "ess", "r_hat"]
 

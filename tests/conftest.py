@@ -8,6 +8,8 @@ from hypothesis import settings
 settings.register_profile("quick", max_examples=50, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
+pytest_plugins = ["tests.visits"]
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 

@@ -18,7 +18,7 @@ import typer
 import meldapp as package
 from meldapp import cli
 from meldapp.bundled import EXAMPLES, example_names
-from meldapp.study import toml
+from meldapp.study.spec import toml
 from tests.commands import meldapp
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -11,7 +11,7 @@ from pathlib import PurePosixPath
 from meldapp import limits
 from meldapp.errors import MeldError
 from meldapp.formats.sizes import check_file, check_unzipped
-from meldapp.formats.wording import quote
+from meldapp.formats.text.wording import quote
 
 _LITTER = {"__MACOSX", ".DS_Store", "Thumbs.db"}
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, ValueError, OverflowError)

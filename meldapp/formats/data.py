@@ -6,18 +6,17 @@ import numpy as np
 
 from meldapp.errors import MeldError
 from meldapp.formats.archive import is_zip
-from meldapp.formats.delimited import read_delimited
 from meldapp.formats.json_data import is_json, json_data
-from meldapp.formats.kinds import is_model
-from meldapp.formats.r_data import is_r, r_data
-from meldapp.formats.r_values import Order
-from meldapp.formats.rectangular import is_rectangular, rectangular_parts
+from meldapp.formats.r.r_data import is_r, r_data
+from meldapp.formats.r.rectangular import is_rectangular, rectangular_parts
+from meldapp.formats.r.values import Order
 from meldapp.formats.results import Data
 from meldapp.formats.sizes import check_elements, check_names
-from meldapp.formats.table_data import table_data
-from meldapp.formats.text import decode
-from meldapp.formats.wording import quote
-from meldapp.formats.workbook import read_workbook
+from meldapp.formats.tables.delimited import read_delimited
+from meldapp.formats.tables.table_data import table_data
+from meldapp.formats.tables.workbook import read_workbook
+from meldapp.formats.text.decoding import decode, is_model
+from meldapp.formats.text.wording import quote
 
 
 def read_data(name: str, content: bytes, *, order: Order = "auto") -> Data:

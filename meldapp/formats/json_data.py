@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from meldapp.errors import MeldError
-from meldapp.formats.cells import is_number, is_value, to_number
 from meldapp.formats.results import Data
 from meldapp.formats.sizes import check_depth, check_elements, check_names, check_shape
-from meldapp.formats.text import line_at
-from meldapp.formats.wording import quote
+from meldapp.formats.text.cells import is_number, is_value, to_number
+from meldapp.formats.text.decoding import line_at
+from meldapp.formats.text.wording import quote
 
 _EXAMPLE = '{"N": 3, "y": [1, null, 3]}'
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?')

@@ -6,18 +6,18 @@ from typing import Literal
 import numpy as np
 
 from meldapp.errors import MeldError
-from meldapp.formats import coda
 from meldapp.formats.archive import is_zip
-from meldapp.formats.delimited import read_delimited
-from meldapp.formats.hdf5 import is_hdf5
+from meldapp.formats.draws import coda
+from meldapp.formats.draws.hdf5 import is_hdf5
+from meldapp.formats.draws.stan import is_stan
+from meldapp.formats.draws.table_draws import CHAIN, ITERATION
 from meldapp.formats.json_data import is_json
-from meldapp.formats.r_data import is_r
-from meldapp.formats.rectangular import is_rectangular
-from meldapp.formats.stan import is_stan
-from meldapp.formats.table import Table
-from meldapp.formats.table_draws import CHAIN, ITERATION
-from meldapp.formats.text import HEAD, decode, uncommented
-from meldapp.formats.workbook import is_workbook
+from meldapp.formats.r.r_data import is_r
+from meldapp.formats.r.rectangular import is_rectangular
+from meldapp.formats.tables.delimited import read_delimited
+from meldapp.formats.tables.table import Table
+from meldapp.formats.tables.workbook import is_workbook
+from meldapp.formats.text.decoding import HEAD, decode, is_model
 
 Kind = Literal["model", "data", "draws", "study", "zip"]
 
@@ -38,10 +38,6 @@ def identify(name: str, content: bytes) -> Kind:
         return _text_kind(name, text if whole else text.rpartition("\n")[0], whole)
     except MeldError:
         return "data"
-
-
-def is_model(text: str) -> bool:
-    return bool(re.search(r"\bmodel\s*+\{", uncommented(text[:HEAD]), re.IGNORECASE))
 
 
 def _text_kind(name: str, text: str, whole: bool) -> Kind:

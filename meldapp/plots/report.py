@@ -10,16 +10,17 @@ from markupsafe import Markup
 
 from meldapp.bundled import ASSETS
 from meldapp.formats import decode
-from meldapp.plots import markup, tables
-from meldapp.plots import sensitivity as words
-from meldapp.plots.graph import graph_svg
-from meldapp.plots.labels import label, symbol
-from meldapp.plots.markup import EMPTY, join, named, notice, tag
+from meldapp.plots.drawings.graph import graph_svg
+from meldapp.plots.drawings.miniatures import quantile_fit_svg, triangle_svg
+from meldapp.plots.drawings.structure import structure_svg
+from meldapp.plots.findings import sensitivity as words
+from meldapp.plots.findings import tables
 from meldapp.plots.palette import colour
 from meldapp.plots.series import normal_notes
-from meldapp.plots.sketches import quantile_fit_svg, triangle_svg
-from meldapp.plots.structure import structure_svg
 from meldapp.plots.takeaway import STUDY_FILE, Takeaway
+from meldapp.plots.text import markup
+from meldapp.plots.text.labels import label, symbol
+from meldapp.plots.text.markup import EMPTY, join, named, notice, tag
 from meldapp.runs.export import write_folder
 
 FILE = "report.html"

@@ -14,22 +14,23 @@ from meldapp.melding.pooling import RULES
 from meldapp.melding.posterior import Posterior
 from meldapp.melding.result import Run, select
 from meldapp.melding.sensitivity import Conclusion
-from meldapp.plots import sweeps, tables
-from meldapp.plots.diagrams import diagrams
-from meldapp.plots.drawing import Drawing
-from meldapp.plots.findings import Findings, Question, answer
-from meldapp.plots.labels import label, symbol
+from meldapp.plots.charts import sweeps
+from meldapp.plots.charts.picture import Picture
+from meldapp.plots.charts.posteriors import Frame, live_layers, posterior_chart, views_of
+from meldapp.plots.charts.priors import OTHER_RULES, prior_chart, prior_legend
+from meldapp.plots.drawings.diagrams import diagrams
+from meldapp.plots.drawings.drawing import Drawing
+from meldapp.plots.drawings.miniatures import triangle_svg
+from meldapp.plots.drawings.structure import mapping_chart
+from meldapp.plots.findings import tables
+from meldapp.plots.findings.findings import Findings, Question, answer
 from meldapp.plots.palette import MELDED, NEUTRAL
-from meldapp.plots.picture import Picture
-from meldapp.plots.posteriors import Frame, live_layers, posterior_chart, views_of
-from meldapp.plots.priors import OTHER_RULES, prior_chart, prior_legend
 from meldapp.plots.series import Series, compared
-from meldapp.plots.sketches import triangle_svg
-from meldapp.plots.structure import mapping_chart
+from meldapp.plots.text.labels import label, symbol
 from meldapp.runs.export import to_csv, to_netcdf
-from meldapp.study import storage
 from meldapp.study.description import Description
-from meldapp.study.spec import Study
+from meldapp.study.spec import storage
+from meldapp.study.spec.study import Study
 
 PLOTTED = 6  # components of the link, unless parameters are chosen
 DEFAULTS = (("method", "auto"), ("factorisation", "own"))  # left out of the command

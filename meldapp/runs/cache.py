@@ -19,7 +19,12 @@ CACHE_BYTES = 2 * 2**30
 def code_version() -> str:
     """Any change to the numerical code makes old entries unreachable."""
     package = Path(__file__).parent.parent
-    files = sorted(path for part in ("bugs", "melding", "study") for path in (package / part).glob("*.*"))
+    files = sorted(
+        path
+        for part in ("bugs", "melding", "study")
+        for path in (package / part).rglob("*.*")
+        if path.suffix in (".py", ".lark")
+    )
     return digest(np.__version__, *(path.read_bytes() for path in files))[:8]
 
 

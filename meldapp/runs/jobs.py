@@ -17,8 +17,8 @@ from meldapp.runs.executors import Local
 from meldapp.runs.saved import Settings
 from meldapp.study.build import build
 from meldapp.study.description import Description, describe
-from meldapp.study.sources import Source, read_source
-from meldapp.study.spec import Entry, Study
+from meldapp.study.spec.study import Entry, Study
+from meldapp.study.submodels.sources import Source, read_source
 
 KEPT = 8
 

@@ -19,8 +19,8 @@ from meldapp.melding.reweighting import MeldedDraws
 from meldapp.melding.verdict import judge
 from meldapp.runs import disk, encoding
 from meldapp.runs.export import to_netcdf
-from meldapp.study import storage
-from meldapp.study.spec import Study
+from meldapp.study.spec import storage
+from meldapp.study.spec.study import Study
 
 PACKAGES = ("meldapp", "arviz", "blackjax", "jax", "jaxlib", "numpy", "scipy")
 STUDY, DRAWS, SETTINGS = "study.zip", "draws.nc", "run.json"

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from meldapp.bugs.links import Suggestion
-from meldapp.bugs.ties import Tied
+from meldapp.bugs.splitting.links import Suggestion
+from meldapp.bugs.splitting.ties import Tied
 from meldapp.errors import MeldError
 from meldapp.melding.context import digest
 from meldapp.study.description import Description, describe
-from meldapp.study.spec import Study
-from meldapp.study.split import Split, Splitter
+from meldapp.study.spec.study import Study
+from meldapp.study.splitting.split import Split, Splitter
 
 _last: dict[str, Any] = {}  # one joint model, since it may have a million rows
 

@@ -13,8 +13,8 @@ from meldapp.melding.context import Context
 from meldapp.melding.meld import Melding, single_threaded
 from meldapp.melding.submodel import Submodel
 from meldapp.study.linking import Linking, expand, linking
-from meldapp.study.sources import Source, opinion_source, read_source
-from meldapp.study.spec import Entry, Study
+from meldapp.study.spec.study import Entry, Study
+from meldapp.study.submodels.sources import Source, opinion_source, read_source
 
 
 def build(study: Study, context: Context, sources: Sequence[Source | None] | None = None) -> Melding:

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from meldapp.bugs.model import Model
+from meldapp.bugs.compiler.model import Model
 from meldapp.errors import MeldError
-from meldapp.study import opinions
-from meldapp.study.bugs_prior import role_of
-from meldapp.study.bugs_submodel import BugsSource
-from meldapp.study.draws_submodel import DrawsSource
-from meldapp.study.given import given_to
 from meldapp.study.inspection import describe_draws, summary_table
-from meldapp.study.sources import Source, opinion_source
-from meldapp.study.spec import Entry, Study
+from meldapp.study.spec.given import given_to
+from meldapp.study.spec.study import Entry, Study
+from meldapp.study.submodels import opinions
+from meldapp.study.submodels.bugs.prior import role_of
+from meldapp.study.submodels.bugs.submodel import BugsSource
+from meldapp.study.submodels.draws import DrawsSource
+from meldapp.study.submodels.sources import Source, opinion_source
 
 SHOWN_ROWS = 60
 

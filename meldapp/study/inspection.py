@@ -8,9 +8,9 @@ import pandas as pd
 
 from meldapp.errors import MeldError
 from meldapp.formats import Draws, element_name, identify, read_draws
-from meldapp.formats.wording import counted
-from meldapp.study.given import Given
-from meldapp.study.spec import Study
+from meldapp.formats.text.wording import counted
+from meldapp.study.spec.given import Given
+from meldapp.study.spec.study import Study
 
 
 def inspect_files(files: Sequence[tuple[str, bytes]], order: str = "auto") -> tuple[pd.DataFrame, list[str]]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 from meldapp.errors import MeldError
 from meldapp.formats import split_element
-from meldapp.formats.wording import counted
+from meldapp.formats.text.wording import counted
 from meldapp.melding.links import Links
-from meldapp.study.sources import Source, opinion_source
-from meldapp.study.spec import Study
+from meldapp.study.spec.study import Study
+from meldapp.study.submodels.sources import Source, opinion_source
 
 
 @dataclass(frozen=True, eq=False)

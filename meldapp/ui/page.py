@@ -9,19 +9,19 @@ from panel.util import edit_readonly
 
 from meldapp.bundled import ASSETS
 from meldapp.melding.context import digest
-from meldapp.study.spec import Study
-from meldapp.ui import address, backend
-from meldapp.ui.compare_tab import CompareTab
-from meldapp.ui.priors_tab import PriorsTab
-from meldapp.ui.runs_tab import RunsTab
-from meldapp.ui.sensitivity_tab import SensitivityTab
+from meldapp.study.spec.study import Study
 from meldapp.ui.session import Scheduler, send_at_once, tidy_soon
-from meldapp.ui.sidebar import Sidebar
-from meldapp.ui.split_tab import SplitTab
-from meldapp.ui.state import State
-from meldapp.ui.submodels_tab import SubmodelsTab
-from meldapp.ui.takeaway_tab import TakeawayTab
-from meldapp.ui.window import Window, visitor_token
+from meldapp.ui.sidebar.sidebar import Sidebar
+from meldapp.ui.state import address, backend
+from meldapp.ui.state.state import State
+from meldapp.ui.tabs.compare import CompareTab
+from meldapp.ui.tabs.priors import PriorsTab
+from meldapp.ui.tabs.runs import RunsTab
+from meldapp.ui.tabs.sensitivity import SensitivityTab
+from meldapp.ui.tabs.split import SplitTab
+from meldapp.ui.tabs.submodels import SubmodelsTab
+from meldapp.ui.tabs.takeaway import TakeawayTab
+from meldapp.ui.widgets.window import Window, visitor_token
 
 TABS = (SubmodelsTab, PriorsTab, RunsTab, CompareTab, SensitivityTab, SplitTab, TakeawayTab)
 SIDEBAR_WIDTHS = {False: 300, True: 380}  # by whether the type is large

@@ -10,10 +10,10 @@ from meldapp.bundled import ASSETS, example_names
 from meldapp.errors import MeldError
 from meldapp.melding.context import digest
 from meldapp.runs import disk
-from meldapp.study import storage
-from meldapp.study.spec import Study
-from meldapp.ui import backend
+from meldapp.study.spec import storage
+from meldapp.study.spec.study import Study
 from meldapp.ui.page import page
+from meldapp.ui.state import backend
 
 
 def _cookie_secret(password: str) -> str:

@@ -12,9 +12,9 @@ from jax.flatten_util import ravel_pytree
 from numpyro.infer import init_to_value
 from numpyro.infer.util import initialize_model
 
-from meldapp.bugs.model import Model
+from meldapp.bugs.compiler.model import Model
 from meldapp.melding.xla import compiled
-from meldapp.study.bugs_submodel import BugsSource
+from meldapp.study.submodels.bugs.submodel import BugsSource
 from tests.benchmarks import jags_peer, numpyro_peer
 from tests.conftest import SHARED
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from scipy import stats
 
-from meldapp.bugs.starts import StartFinder
-from meldapp.bugs.terms import Gather
+from meldapp.bugs.compiler.terms import Gather
+from meldapp.bugs.evaluation.starts import StartFinder
 from tests.bugs.interpreter import Interpreter
 
 NO_VALUES = np.zeros(0)

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from scipy import special, stats
 
-from meldapp.bugs.syntax import Call, Number, Span
+from meldapp.bugs.syntax.tree import Call, Number, Span
 from tests.bugs.scipy_laws import LAWS, log_density
 
 FUNCTIONS = {

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from meldapp.bugs.model import Model
+from meldapp.bugs.compiler.model import Model
 
 NA = np.nan
 Y = [0.3, -1.1, 0.8, 1.9, 0.2, -0.4]

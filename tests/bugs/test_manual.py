@@ -1,10 +1,10 @@
 import re
 from pathlib import Path
 
-from meldapp.bugs import functions
-from meldapp.bugs.multivariate import MULTIVARIATE
-from meldapp.bugs.parser import ALIASES
-from meldapp.bugs.univariate import UNIVARIATE
+from meldapp.bugs.distributions.multivariate import MULTIVARIATE
+from meldapp.bugs.distributions.univariate import UNIVARIATE
+from meldapp.bugs.numerics import functions
+from meldapp.bugs.syntax.parser import ALIASES
 
 MANUAL = Path(__file__).parents[2] / "docs" / "bugs.md"
 

@@ -5,7 +5,7 @@ import pytest
 
 from meldapp.melding.pooling import Pool
 from meldapp.melding.verdict import judge
-from meldapp.study.storage import load
+from meldapp.study.spec.storage import load
 
 POOLS = {
     "poe": Pool.of("poe", None, 2),

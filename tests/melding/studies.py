@@ -9,8 +9,8 @@ from scipy import special, stats
 from meldapp.melding.context import Context
 from meldapp.melding.pooling import Pool
 from meldapp.melding.verdict import judge
-from meldapp.study import toml
 from meldapp.study.build import build
+from meldapp.study.spec import toml
 
 GRID = np.linspace(-40, 40, 16_001)
 LIMIT = 4  # Monte Carlo errors: a correct sampler passes all of the few thousand checks most of the time

@@ -8,7 +8,7 @@ from meldapp.melding.context import Context
 from meldapp.melding.verdict import judge
 from meldapp.plots.series import normal_notes
 from meldapp.study.build import build
-from meldapp.study.spec import Entry
+from meldapp.study.spec.study import Entry
 from tests.melding.reference import POOLS, assert_matches_reference, real_study, rows
 from tests.melding.studies import assert_matches, csv
 

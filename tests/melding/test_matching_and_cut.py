@@ -7,7 +7,7 @@ from meldapp.melding.context import Context
 from meldapp.melding.pooling import Pool
 from meldapp.melding.verdict import judge
 from meldapp.study.build import build
-from meldapp.study.storage import load
+from meldapp.study.spec.storage import load
 from tests.melding.studies import (
     assert_matches,
     csv,

@@ -8,7 +8,7 @@ import shutil
 from pathlib import Path
 
 from meldapp.runs import disk, jobs, saved
-from meldapp.study import storage
+from meldapp.study.spec import storage
 
 STUDY = """\
 format = 1

@@ -13,7 +13,7 @@ from meldapp.bundled import example_names
 from meldapp.errors import MeldError
 from meldapp.formats import read_zip
 from meldapp.runs import disk, encoding, saved
-from meldapp.study import storage
+from meldapp.study.spec import storage
 
 FROZEN = Path(__file__).parent / "format1"
 

@@ -4,14 +4,14 @@ import json
 
 import numpy as np
 
-from meldapp.bugs.density import Density
-from meldapp.bugs.parser import parse
-from meldapp.bugs.starts import StartFinder
+from meldapp.bugs.evaluation.density import Density
+from meldapp.bugs.evaluation.starts import StartFinder
+from meldapp.bugs.syntax.parser import parse
 from meldapp.formats import read_zip, split_element
-from meldapp.study import storage
-from meldapp.study.given import given_to
-from meldapp.study.split import Splitter
-from meldapp.study.split_files import joint_study
+from meldapp.study.spec import storage
+from meldapp.study.spec.given import given_to
+from meldapp.study.splitting.files import joint_study
+from meldapp.study.splitting.split import Splitter
 from tests.bugs.interpreter import FUNCTIONS, Interpreter
 
 FUNCTIONS.setdefault("c", lambda *values: np.hstack(values))

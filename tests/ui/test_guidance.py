@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from meldapp.plots.posteriors import Frame, live_layers
-from meldapp.plots.sensitivity import conflicts
-from meldapp.study.spec import Entry
-from meldapp.ui.compare_tab import CompareTab
-from meldapp.ui.draft import Draft
-from meldapp.ui.editor import Editor
-from meldapp.ui.submodels_tab import SubmodelsTab
+from meldapp.plots.charts.posteriors import Frame, live_layers
+from meldapp.plots.findings.sensitivity import conflicts
+from meldapp.study.spec.study import Entry
+from meldapp.ui.state.draft import Draft
+from meldapp.ui.tabs.compare import CompareTab
+from meldapp.ui.tabs.editor import Editor
+from meldapp.ui.tabs.submodels import SubmodelsTab
 
 
 def test_a_refusal_to_save_goes_once_there_is_something_to_save(state):

@@ -1,0 +1,1 @@
+"""Syntax tree and data → a checked graph of relations between elements."""

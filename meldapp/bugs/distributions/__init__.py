@@ -1,0 +1,1 @@
+"""Densities, quantiles and supports, in BUGS's parameterisation."""

@@ -1,0 +1,1 @@
+"""Arithmetic that runs in NumPy or JAX, and the functions of BUGS on it."""

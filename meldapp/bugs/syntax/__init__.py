@@ -1,0 +1,1 @@
+"""BUGS text ↔ syntax tree."""

@@ -1,0 +1,100 @@
+"""ArviZ's netCDF files, read as the HDF5 that they are, so that nothing is followed or loaded unchecked."""
+
+from typing import Any
+
+import numpy as np
+
+from meldapp.errors import MeldError
+from meldapp.formats.draws import hdf5
+from meldapp.formats.draws.chains import Chain, Chains
+from meldapp.formats.elements import element_name
+from meldapp.formats.sizes import check_elements, check_names, check_unzipped
+from meldapp.formats.text.wording import listing
+
+
+def has_prior_group(content: bytes) -> bool:
+    if not hdf5.is_hdf5(content):
+        return False
+    try:
+        with hdf5.opened("", content) as file:
+            return hasattr(hdf5.member("", file, "prior"), "keys")
+    except MeldError:
+        return False
+
+
+def read_netcdf(name: str, content: bytes, group: str) -> Chains:
+    notes = []
+    with hdf5.opened(name, content) as file:
+        found = hdf5.member(name, file, group)
+        if found is None and group == "posterior" and hdf5.member(name, file, "draw") is not None:
+            found = file
+            notes.append("The file has no groups, so its variables were taken as the posterior.")
+        if not hasattr(found, "keys"):
+            held = f"It holds {listing(list(file))}. " if len(file) else ""
+            problem = f"there is no {group} group. {held}Save an ArviZ InferenceData that has one."
+            raise MeldError.at(name, None, problem)
+        variables = _variables(name, file, hdf5.datasets(name, found), notes)
+    if not variables:
+        problem = f"the {group} group has no numbers along a draw dimension. Save the draws with ArviZ."
+        raise MeldError.at(name, None, problem)
+    sizes = {values.shape[:2] for values in variables.values()}
+    if len(sizes) > 1:
+        problem = "the variables differ in their numbers of chains or draws. Save them from one run."
+        raise MeldError.at(name, None, problem)
+    if indexed := [key for key, values in variables.items() if values.ndim > 2]:
+        notes.append(f"Numbered the elements of {listing(indexed)} by position from 1, not by coordinates.")
+    columns = {
+        element_name(key, tuple(at + 1 for at in index)): values[:, :, *index]
+        for key, values in variables.items()
+        for index in np.ndindex(values.shape[2:])
+    }
+    count, _ = sizes.pop()
+    check_elements(name, None, 20 * count * len(columns))  # the cost of each chain's view of each column
+    chains = [Chain(name, {key: values[at] for key, values in columns.items()}) for at in range(count)]
+    return Chains(chains, True, "ArviZ netCDF", notes)
+
+
+def _variables(name: str, file: Any, datasets: dict[str, Any], notes: list[str]) -> dict[str, np.ndarray]:
+    """Arrays with chains on the first axis and draws on the second."""
+    chain_axes, draw_axes = (_axes(file, datasets.get(dimension)) for dimension in ("chain", "draw"))
+    wanted, others = {}, []
+    for key, dataset in datasets.items():
+        if dataset not in draw_axes:
+            continue
+        if hdf5.holds_numbers(name, key, dataset):
+            wanted[key] = dataset
+        else:
+            others.append(key)
+    if others:
+        notes.append(f"Left out {listing(others)}, with no numbers to read.")
+    check_elements(name, None, sum(dataset.size for dataset in wanted.values()))
+    check_unzipped(name, sum(map(hdf5.unpacked_size, wanted.values())))
+
+    variables, elements = {}, 0
+    for key, dataset in wanted.items():
+        values = _decoded(dataset, hdf5.read_numbers(name, key, dataset))
+        if dataset in chain_axes:
+            variables[key] = np.moveaxis(values, (chain_axes[dataset], draw_axes[dataset]), (0, 1))
+        else:
+            variables[key] = np.moveaxis(values, draw_axes[dataset], 0)[None]
+        elements += variables[key][0, 0].size
+        check_names(name, None, elements)
+    return variables
+
+
+def _axes(file: Any, dimension: Any) -> dict[Any, int]:
+    """The axis along which each dataset has this dimension."""
+    if dimension is None or "REFERENCE_LIST" not in dimension.attrs:
+        return {}
+    return {file[reference]: int(axis) for reference, axis in dimension.attrs["REFERENCE_LIST"]}
+
+
+def _decoded(dataset: Any, values: np.ndarray) -> np.ndarray:
+    """By netCDF's conventions for missing and packed values."""
+    for key in ("_FillValue", "missing_value"):
+        if (missing := hdf5.attribute(dataset, key)) is not None:
+            values[np.isin(values, missing)] = np.nan
+    for key, operation in (("scale_factor", np.multiply), ("add_offset", np.add)):
+        if (amount := hdf5.attribute(dataset, key)) is not None:
+            operation(values, amount[0], out=values)
+    return values

@@ -1,0 +1,93 @@
+"""R and WinBUGS text as tokens, one at a time."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from meldapp.errors import MeldError
+from meldapp.formats.text.decoding import line_at
+
+_NUMBER = r"(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?+"
+_TOKEN = re.compile(
+    rf"""(?P<gap>(?:\s++|\#.*+)*+)
+    (?: (?P<number>{_NUMBER})L?
+      | (?P<name>(?:[^\W\d]|\.)[\w.]*+|`[^`\n]++`)
+      | (?P<string>"(?:[^"\\]++|\\.)*+"|'(?:[^'\\]++|\\.)*+'|[“”][^“”\n]*+[“”])
+      | (?P<mark><-|\S)
+      | (?P<end>\Z) )""",
+    re.VERBOSE,
+)
+_RUN = re.compile(rf"(?:(?:-?{_NUMBER}L?|NA)[ \t\n]*+,[ \t\n]*+){{1,10000}}+")
+_SIGNED = re.compile(r"\s-[0-9.]")
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    position: int
+    starts_line: bool
+
+
+class Tokens:
+    def __init__(self, file: str, text: str, start: int) -> None:
+        self.file = file
+        self._text = text.replace("−", "-")
+        self._counted = (0, 1)
+        self._scan(start)
+
+    def take(self) -> Token:
+        token = self.next
+        self._scan(self._end)
+        return token
+
+    def at(self, *marks: str) -> bool:
+        return self.next.kind == "mark" and self.next.text in marks
+
+    def skip(self, *marks: str) -> bool:
+        if found := self.at(*marks):
+            self.take()
+        return found
+
+    def label(self, *marks: str) -> str | None:
+        """Takes a name and the mark after it, if both are there."""
+        if self.next.kind not in ("name", "string") or self._match(self._end)["mark"] not in marks:
+            return None
+        name = self.take().text
+        self.take()
+        return name
+
+    def numbers(self) -> np.ndarray | None:
+        """Takes many plain numbers, each with its comma, far faster than token by token."""
+        run = _RUN.match(self._text, self.next.position)
+        if not run:
+            return None
+        self._scan(run.end())
+        return np.array(run[0].replace("L", "").replace("NA", "nan").split(",")[:-1], dtype=float)
+
+    def lone_sign(self) -> bool:
+        """As in `c(1 -2)`, which R would subtract."""
+        return bool(_SIGNED.match(self._text, self.next.position - 1))
+
+    def line(self) -> int:
+        """Of the next token, counted on from the last call."""
+        position, line = self._counted
+        self._counted = (self.next.position, line + self._text.count("\n", position, self.next.position))
+        return self._counted[1]
+
+    def error(self, token: Token, problem: str) -> MeldError:
+        return MeldError.at(self.file, line_at(self._text, token.position), problem)
+
+    def _match(self, position: int) -> re.Match[str]:
+        match = _TOKEN.match(self._text, position)
+        assert match  # any character is a mark
+        return match
+
+    def _scan(self, position: int) -> None:
+        match = self._match(position)
+        kind = str(match.lastgroup)
+        text = match[kind]
+        if kind == "string" or (kind == "name" and "`" in text):
+            text = text[1:-1]
+        self.next = Token(kind, text, match.start(kind), "\n" in match["gap"])
+        self._end = match.end()

@@ -1,0 +1,1 @@
+"""CSV, its relatives and spreadsheets."""

@@ -1,0 +1,140 @@
+"""The sheets of an xlsx workbook as tables."""
+
+import io
+import re
+from collections.abc import Iterator
+from typing import Any
+from xml.parsers import expat
+
+from meldapp.errors import MeldError
+from meldapp.formats.archive import is_zip, lists, unzip, write_zip
+from meldapp.formats.sizes import check_cells, check_unzipped
+from meldapp.formats.tables.header import Row
+from meldapp.formats.tables.table import Table, read_table
+from meldapp.formats.text.wording import quote, shorten
+
+_PART = re.compile(r"(?:xl|_rels)/.*\.(?:xml|rels)")
+_DAMAGED = "this workbook is damaged. Save it again as .xlsx, or as CSV."
+
+
+def is_workbook(content: bytes) -> bool:
+    return is_zip(content) and lists(content, "xl/workbook.xml")
+
+
+def read_workbook(name: str, content: bytes) -> tuple[list[Table], list[str]]:
+    """A table for each visible sheet that holds one, and notes on the other sheets."""
+    sheets = _sheets(name, _vetted(name, content))
+    tables, failures = [], []
+    for title, cells in sheets.items():
+        place = name if len(sheets) == 1 else f"{name} sheet {quote(title)}"
+        try:
+            tables.append(read_table(place, _rows(cells), "xlsx"))
+        except MeldError as error:
+            failures.append((sum(map(len, cells)), str(error)))
+    # The largest sheet is the data, and its fault must not be reduced to a note by a legible cover sheet.
+    if failures and max(failures)[0] >= max(sum(map(len, cells)) for cells in sheets.values()):
+        raise MeldError(max(failures)[1])
+    if not tables:
+        raise MeldError.at(name, None, "the workbook is empty. Add a row of names, and values below it.")
+    return tables, [f"Skipped a sheet: {message}" for _, message in failures]
+
+
+def _sheets(name: str, content: bytes) -> dict[str, list[list[Any]]]:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        sheets, size = {}, 0
+        for sheet in book.sheets_metadata:
+            if sheet.visible == SheetVisibleEnum.Visible and sheet.typ == SheetTypeEnum.WorkSheet:
+                sheets[sheet.name] = book.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
+                size += sum(map(len, sheets[sheet.name]))
+                check_cells(name, size)
+    except (MeldError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException:  # a Rust panic is not an Exception
+        raise MeldError.at(name, None, _DAMAGED) from None
+    return {title: cells for title, cells in sheets.items() if cells}
+
+
+def _rows(cells: list[list[Any]]) -> Iterator[Row]:
+    for number, row in enumerate(cells, 1):
+        yield number, [" ".join(str(cell).replace("\0", "").split()) for cell in row]
+
+
+def _vetted(name: str, content: bytes) -> bytes:
+    """A workbook of checked parts alone, because calamine ends the process if it runs out of memory."""
+    parts = {path: part for path, part in unzip(name, content).items() if _PART.fullmatch(path)}
+    if "xl/workbook.xml" not in parts:
+        problem = "this is a zip, but not an .xlsx workbook. Unpack it, or save the sheet as .xlsx or CSV."
+        raise MeldError.at(name, None, problem)
+    survey = _Survey(name)
+    for part in parts.values():
+        survey.read(part)
+    # calamine gives #DIV/0! as an empty cell, which would pass for a missing value.
+    return write_zip({path: re.sub(rb"""\st=["']e["']""", b' t="str"', part) for path, part in parts.items()})
+
+
+class _Survey:
+    """Measures what calamine would allocate: a full grid, with a copy of each shared string in it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._longest = self._shared = 0
+
+    def read(self, part: bytes) -> None:
+        self._row = self._column = self._rows = self._columns = self._length = 0
+        self._place = ""
+        self._tag = ""
+        self._filled = self._formula = self._text = False
+        if b"\0" in part:  # UTF-16, in which calamine would see other tags than expat does
+            self._refuse()
+        parser = expat.ParserCreate()
+        parser.StartElementHandler = self._start
+        parser.EndElementHandler = self._end
+        parser.CharacterDataHandler = self._characters
+        parser.StartDoctypeDeclHandler = self._refuse
+        try:
+            parser.Parse(part, True)
+        except (expat.ExpatError, ValueError, LookupError):
+            self._refuse()
+        check_unzipped(self._name, self._longest * self._shared)
+
+    def _refuse(self, *_: object) -> None:
+        raise MeldError.at(self._name, None, _DAMAGED)
+
+    def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        self._tag = tag = tag.rpartition(":")[2]
+        if tag == "row":
+            self._row, self._column = int(attributes.get("r", self._row + 1)), 0
+        elif tag == "c":
+            self._place = attributes.get("r", "")
+            self._column += 1
+            if place := re.fullmatch(r"([A-Z]{1,3})([0-9]{1,7})", self._place.upper()):
+                self._row = max(self._row, int(place[2]))
+                self._column = sum((ord(letter) - 64) * 26**at for at, letter in enumerate(place[1][::-1]))
+            elif self._place:
+                self._refuse()
+            self._filled = self._formula = False
+            self._text = attributes.get("t") == "str"
+            self._shared += attributes.get("t") == "s"
+        elif tag == "f":
+            self._formula = True
+        elif tag in ("v", "is"):  # a cell that is only formatted takes no room
+            self._rows, self._columns = max(self._rows, self._row, 1), max(self._columns, self._column)
+            check_cells(self._name, self._rows * self._columns)
+        elif tag == "si":
+            self._length = 0
+        elif tag == "sst":
+            check_cells(self._name, int(attributes.get("uniqueCount", 0)))
+
+    def _characters(self, text: str) -> None:
+        self._filled |= self._tag == "v"
+        if self._tag == "t" and not self._place:
+            self._length += len(text)
+            self._longest = max(self._longest, self._length)
+
+    def _end(self, tag: str) -> None:
+        if tag.rpartition(":")[2] == "c" and self._formula and not (self._filled or self._text):
+            problem = "the formula has no saved result. Open the workbook in a spreadsheet, and save it."
+            raise MeldError.at(f"{self._name} cell {shorten(self._place)}", None, problem)

@@ -1,0 +1,1 @@
+"""Bytes → text → numbers, and the wording of what goes wrong."""

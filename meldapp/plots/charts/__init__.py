@@ -1,0 +1,1 @@
+"""Charts on axes, for Bokeh and Matplotlib alike."""

@@ -1,0 +1,1 @@
+"""A study as plain values, and its files."""

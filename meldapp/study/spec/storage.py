@@ -1,0 +1,109 @@
+"""Studies from and to folders, zips and the bundled examples."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from meldapp import limits
+from meldapp.bundled import EXAMPLES, example_names
+from meldapp.errors import MeldError
+from meldapp.formats import read_zip, write_zip
+from meldapp.formats.archive import is_zip
+from meldapp.study.spec import toml
+from meldapp.study.spec.published import with_published_data
+from meldapp.study.spec.study import Study
+
+FilePath = str | os.PathLike[str]
+Reader = Callable[[str], bytes | None]
+
+
+def read_file(path: Path) -> bytes:
+    if not _exists(path):
+        raise MeldError(f"{path}: there is no such file. Check the path.")
+    if not path.is_file():
+        raise MeldError(f"{path}: this is not a file. Check the path.")
+    try:
+        if path.stat().st_size > limits.FILE_BYTES:
+            raise MeldError(f"{path}: a file may be up to {limits.FILE_BYTES // 2**20} MB. Thin or split it.")
+        return path.read_bytes()
+    except OSError as error:
+        raise MeldError(f"{path}: it cannot be read ({error.strerror}). Check its permissions.") from None
+
+
+def load(source: FilePath, *, allow_python: bool = False) -> Study:
+    path = Path(source)
+    if str(source) in example_names() and not (path / toml.FILE).is_file():
+        return example(str(source))
+    if not _exists(path):
+        raise MeldError(
+            f"There is no study at {source}. Give a folder with {toml.FILE}, its zip, or one of the examples "
+            f"{', '.join(example_names())}."
+        )
+    if path.is_file() and path.suffix.lower() != ".toml":
+        if not is_zip(content := read_file(path)):
+            raise MeldError(f"{source} is not a study. Give a folder with {toml.FILE}, or its zip.")
+        return from_files(read_zip(path.name, content), allow_python=allow_python)
+    file = path / toml.FILE if path.is_dir() else path
+    settings = in_folder(path)(toml.FILE) if path.is_dir() else read_file(path)
+    if settings is None:
+        raise MeldError(f"The folder {source} has no {toml.FILE}. Add one, or correct the path.")
+    study = with_files(toml.parse(settings), in_folder(file.parent), allow_python=allow_python)
+    folder = file.resolve().parent
+    return with_published_data(study, folder.name) if folder.parent == EXAMPLES.resolve() else study
+
+
+def example(name: str) -> Study:
+    return load(EXAMPLES / name)
+
+
+def from_files(files: Mapping[str, bytes], *, allow_python: bool = False) -> Study:
+    if toml.FILE not in files:
+        raise MeldError(f"There is no {toml.FILE} at the top of this zip. Zip the study's whole folder.")
+    return with_files(toml.parse(files[toml.FILE]), files.get, allow_python=allow_python)
+
+
+def to_zip(study: Study) -> bytes:
+    return write_zip({**study.files, **study.python, toml.FILE: toml.dumps(study)})
+
+
+def in_folder(folder: Path) -> Reader:
+    def read(name: str) -> bytes | None:
+        try:
+            path = (folder / name).resolve()
+            if not path.is_relative_to(folder.resolve()):
+                raise MeldError(f"{name} leads out of the study's folder. Copy the file into it.")
+            return read_file(path) if path.exists() else None
+        except (OSError, RuntimeError):  # a name too long, or a loop of links
+            return None
+
+    return read
+
+
+def with_files(study: Study, read: Reader, *, allow_python: bool) -> Study:
+    files: dict[str, bytes] = {}
+    python: dict[str, bytes] = {}
+    for entry in filter(None, (*study.entries, study.joint)):
+        code = [entry.python_file] if entry.python_file else []
+        if code and not allow_python:
+            raise MeldError(
+                f"{entry.name} is Python code, which meldapp runs only from your own disk and when asked. "
+                "If you trust it, pass --allow-python on the command line, or allow_python=True."
+            )
+        for name, into in [(path, files) for path in entry.paths] + [(path, python) for path in code]:
+            if (content := into.get(name) or read(name)) is None:
+                problem = (
+                    f"{entry.name} needs {name}, which is missing. Add it to the study, or correct the name."
+                )
+                raise MeldError.at(toml.FILE, None, problem)
+            into[name] = content
+            if sum(map(len, files.values())) > limits.UNZIPPED_BYTES:
+                raise MeldError(
+                    f"A study's files may total {limits.UNZIPPED_BYTES // 2**20} MB. Thin the draws."
+                )
+    return replace(study, files=files, python=python)
+
+
+def _exists(path: Path) -> bool:
+    """Unlike Path.exists, it does not raise for a name that is too long or a folder that is closed."""
+    return os.access(path, os.F_OK)

@@ -1,0 +1,73 @@
+"""Splitting from files, and to a folder."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PurePath
+
+from meldapp.bugs.splitting.links import Suggestion
+from meldapp.errors import MeldError
+from meldapp.study.spec import toml
+from meldapp.study.spec.storage import FilePath, read_file
+from meldapp.study.spec.study import Entry, Study, split_names
+from meldapp.study.splitting.split import Splitter, filed
+
+
+def split(
+    model: FilePath,
+    *data: FilePath,
+    link: Sequence[str],
+    batches: int = 1,
+    prior: str = "auto",
+    array_order: str = "auto",
+    out: FilePath | None = None,
+) -> Study:
+    """Cuts a joint BUGS model at the link, into a study that melds back to it.
+
+    `batches` deals alike observations into that many parts. `prior` is auto, poe or dictatorial.
+    With `out`, the study is also written to that folder, which must be new or empty.
+    """
+    if out is not None:
+        _check_empty(Path(out))
+    names = split_names(link) if isinstance(link, str) else link
+    study = Splitter(_read_joint(model, data, array_order)).split(names, batches, prior).study
+    if out is not None:
+        _write(study, Path(out))
+    return study
+
+
+def suggested_links(model: FilePath, data: Sequence[FilePath], array_order: str) -> list[Suggestion]:
+    if not (found := Splitter(_read_joint(model, data, array_order)).suggestions):
+        raise MeldError(f"{model}: no small link splits it. Check that its data are given, or name a link.")
+    return found
+
+
+def _read_joint(model: FilePath, data: Sequence[FilePath], array_order: str) -> Study:
+    files = {str(path): read_file(Path(path)) for path in (model, *data)}
+    return joint_study(str(model), list(map(str, data)), files, array_order)
+
+
+def joint_study(
+    model: str, data: Sequence[str], files: Mapping[str, bytes], array_order: str = "auto"
+) -> Study:
+    """A study with only a joint model. Its files, wherever they came from, get names inside its folder."""
+    kept = {toml.FILE: b"taken"}  # so that no file gets its name
+    paths = [filed(kept, PurePath(path).stem, PurePath(path).suffix, files[path]) for path in (model, *data)]
+    entry = Entry("Joint model", model=paths[0], data=tuple(paths[1:]), array_order=array_order)
+    return Study(title=PurePath(model).stem, joint=entry, files={path: kept[path] for path in paths})
+
+
+def _check_empty(folder: Path) -> None:
+    try:
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise MeldError(f"{folder} is already in use, and a split overwrites nothing. Name a new folder.")
+    except OSError as error:
+        raise MeldError(f"{folder}: it cannot be read ({error.strerror}). Name another folder.") from None
+
+
+def _write(study: Study, folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, content in {**study.files, toml.FILE: toml.dumps(study)}.items():
+            with (folder / name).open("xb") as file:
+                file.write(content)
+    except OSError as error:
+        raise MeldError(f"{folder}: it cannot be written ({error.strerror}). Name another folder.") from None

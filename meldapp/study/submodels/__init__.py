@@ -1,0 +1,1 @@
+"""Each kind of entry, made to fit the protocol that melding asks for."""

@@ -1,0 +1,1 @@
+"""A BUGS model as a submodel."""

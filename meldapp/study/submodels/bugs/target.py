@@ -1,0 +1,142 @@
+"""A BUGS model as something that chains can run on."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from meldapp.bugs.compiler.model import Model
+from meldapp.bugs.compiler.terms import Gather, Term, rows_reading
+from meldapp.bugs.evaluation.counts import CountSampler
+from meldapp.bugs.evaluation.density import Density
+from meldapp.bugs.evaluation.large_counts import knees
+from meldapp.bugs.evaluation.recursion import flattened
+from meldapp.bugs.evaluation.simulate import Simulator
+from meldapp.bugs.evaluation.starts import StartFinder
+from meldapp.bugs.numerics.arrays import concatenate, sqrt
+
+# A standardised step whose posterior variance is below this is pinned by data, and mixes better as written.
+PINNED = 0.4
+SWEEPS_PER_COLOUR = 4
+MOST_SWEEPS = 60
+WHOLE = "(whole counts)"
+SMALL = 10  # below this, a real number is a poor stand-in for a count
+
+
+@dataclass(eq=False)
+class BugsTarget:
+    model: Model
+    link: np.ndarray
+    own: np.ndarray
+    given: np.ndarray
+    real: np.ndarray  # counts that are extended to real values
+    initial: Mapping[int, float]
+    large: Mapping[int, float]  # counts that are taken for real until they prove small, and their starts
+    form: str = ""  # the nodes that stay centred, and WHOLE, joined by commas
+
+    def __post_init__(self) -> None:
+        centred = frozenset(self.form.split(","))
+        self._large = np.array([] if WHOLE in centred else list(self.large), dtype=int)
+        real = np.concatenate([self.real, self._large])
+        bends = knees(self.model, self.large) if self._large.size else {}
+        self.density = Density(
+            self.model, self.link, given=self.given, real=real, centred=centred, knees=bends
+        )
+        self.size, self.counts = self.density.size, len(self.density.counts)
+        self._counter = CountSampler(self.density) if self.counts else None
+        self.count_sweeps = (
+            min(SWEEPS_PER_COLOUR * self._counter.colours, MOST_SWEEPS) if self._counter else 0
+        )
+        self._scaled = self._scaled_relations()
+        first = self.density.inputs[:1]
+        self.steps = np.concatenate([first[:0], *(coordinates - first for _, coordinates in self._scaled)])
+
+    def step_scales(self, vector: Any) -> Any:
+        read = self.density.program.read
+        precisions = [flattened(read(vector, precision), rows.shape) for precision, rows in self._scaled]
+        return 1 / sqrt(concatenate(precisions))
+
+    def link_of(self, vector: Any) -> Any:
+        return concatenate([vector[..., :0], self.density.program.read(vector, self.density.outputs)])
+
+    def log_density(self, vector: Any) -> tuple[Any, Any]:
+        return self.density(vector)
+
+    def update_counts(self, key: Any, vector: Any) -> Any:
+        assert self._counter
+        return self._counter.step(key, vector)
+
+    def start(self, rng: np.random.Generator, link: np.ndarray) -> np.ndarray:
+        return self._starts.find(rng, link)
+
+    def in_form(self, form: str) -> "BugsTarget":
+        return self if form == self.form else replace(self, form=form)
+
+    def retuned(self, vectors: np.ndarray) -> "tuple[BugsTarget, np.ndarray] | None":
+        if self._large.size and np.median(self._elements(vectors, self._large)) < 2 * SMALL:
+            other = self.in_form(WHOLE)  # its chains start afresh
+            return other, np.zeros((len(vectors), len(other.density.inputs)))
+        variances: dict[str, list[np.ndarray]] = {}
+        for block in (block for block in self.density.blocks if block.non_centred):
+            columns = block.coordinates.elements.ravel() - self.density.inputs[0]
+            variances.setdefault(block.relation.name, []).append(vectors[:, columns].var(0))
+        pinned = sorted(name for name, parts in variances.items() if np.concatenate(parts).mean() < PINNED)
+        if not pinned:
+            return None
+        other = self.in_form(",".join([*pinned, *{WHOLE} & {self.form}]))
+        given = vectors[:, self.size + self.counts :]
+        return other, other._starts.from_values(self._elements(vectors, other.density.latent), given)
+
+    def values(self, rng: np.random.Generator, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes that the density left out are drawn forwards."""
+        known, simulator = self._completion
+        chunks = np.array_split(vectors, -(-len(vectors) // simulator.chunk))
+        whole = np.isin(known, self._large)
+        rows = (np.where(whole, np.rint(x), x) for x in (self._elements(part, known) for part in chunks))
+        found = np.concatenate([simulator.sample(rng, len(part), part) for part in rows])
+        return found[:, : len(self.link)], found[:, len(self.link) :]
+
+    def flaw(self, vectors: np.ndarray) -> str:
+        small = (self._elements(vectors[:: 1 + len(vectors) // 1_000], self._large) < SMALL).mean(0)
+        if small.max(initial=0) < 0.05:
+            return ""
+        return (
+            f"{self.model.elements.name(self._large[small.argmax()])} was sampled as a real number, but is "
+            f"below {SMALL} in {small.max():.0%} of the draws. Set whole_counts = true for its submodel."
+        )
+
+    def _scaled_relations(self) -> list[tuple[Term, np.ndarray]]:
+        """The precision and coordinates of normal steps whose scale is uncertain, but free of other steps."""
+        blocks, model = [block for block in self.density.blocks if block.non_centred], self.model
+        follows = model.graph.descendants(model.mask(block.relation.targets for block in blocks))
+        uncertain = (
+            model.graph.descendants(model.stochastic & ~model.observed, model.observed) & ~model.observed
+        )
+        return [
+            (precision, block.coordinates.elements)
+            for block in blocks
+            for precision in block.relation.arguments[1:2]
+            if block.relation.family in ("dnorm", "dlnorm")
+            and rows_reading((precision,), len(block.relation.targets), uncertain).all()
+            and not rows_reading((precision,), len(block.relation.targets), follows).any()
+        ]
+
+    def _elements(self, vectors: np.ndarray, elements: np.ndarray) -> np.ndarray:
+        if not elements.size:
+            return vectors[:, :0]
+        return np.broadcast_to(
+            self.density.program.read(vectors, Gather(elements)), (len(vectors), len(elements))
+        )
+
+    @cached_property
+    def _starts(self) -> StartFinder:
+        return StartFinder(
+            self.density, {k: self.large[k] for k in self._large.tolist()} | dict(self.initial)
+        )
+
+    @cached_property
+    def _completion(self) -> tuple[np.ndarray, Simulator]:
+        known = np.union1d(self.density.latent, self.density.given)
+        return known, Simulator(self.model, np.concatenate([self.link, self.own]), given=known, use_data=True)

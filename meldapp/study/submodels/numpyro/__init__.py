@@ -1,0 +1,1 @@
+"""A NumPyro function as a submodel."""

@@ -1,0 +1,1 @@
+"""What a visitor has chosen, and what sessions share. Nothing here builds a widget."""

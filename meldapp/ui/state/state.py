@@ -1,0 +1,370 @@
+"""Everything that one visitor has chosen or run. Views watch it and call its methods; it builds no widget."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import param
+
+from meldapp.bundled import example_names
+from meldapp.errors import MeldError
+from meldapp.melding.meld import ESS_RANGE, check_ess
+from meldapp.melding.pooling import Pool
+from meldapp.melding.posterior import Posterior
+from meldapp.melding.result import Run
+from meldapp.melding.samplers import takes
+from meldapp.melding.verdict import Verdict, judge
+from meldapp.plots.text import labels
+from meldapp.runs import jobs
+from meldapp.runs.saved import Settings
+from meldapp.runs.workers import Job
+from meldapp.runs.workspace import Record
+from meldapp.study.spec import storage
+from meldapp.study.spec.study import Study
+from meldapp.ui.state.backend import Backend
+
+Schedule = Callable[[Callable[[], None]], None]
+UNDO_STEPS = 20
+COMPARED_RUNS = 6  # earlier ones are read when asked for
+
+
+class State(param.Parameterized):
+    key = param.String()
+    study = param.Parameter()
+    preview = param.Parameter(doc="Of the study, or of its last version while `loading`.")
+    loading = param.Boolean()
+    message = param.String(doc="Why the last thing that the visitor asked for could not be done.")
+
+    rule = param.String("log")
+    weights = param.Parameter((), doc="For linear and log pooling.")
+    dictator = param.Integer(0)
+    unlocked = param.Boolean(doc="Log weights need not sum to 1.")
+    pool = param.Parameter(doc="None where it is undefined; `pool_notes` then says why.")
+
+    ess = param.Integer(1_000)
+    seed = param.Integer(0)
+    options = param.Dict({}, doc="Further keywords of `Melding.run`. Those left out are the run's to choose.")
+    shown = param.Parameter(doc="The record whose result is on show.")
+    run = param.Parameter(doc="Its result, which changes with each top-up.")
+    question = param.Parameter(doc="What the Sensitivity tab last asked, for the report.")
+    progress = param.Event()
+
+    def __init__(
+        self,
+        backend: Backend,
+        schedule: Schedule,
+        key: str = "hiv",
+        study: Study | None = None,
+        workspace: str = "own",
+    ) -> None:
+        """`schedule` runs a function on the session's own thread. `workspace` names whose work this is."""
+        super().__init__()
+        self.backend, self.schedule = backend, schedule
+        self.workspace = backend.workspace(workspace, allow_python=bool(study and study.python))
+        self._home, self._served = key, {key: study} if study else {}
+        self.studies: dict[str, Study] = {name: storage.example(name) for name in example_names()}
+        self._originals = {*self.studies, key}
+        self.studies |= self._served | self.workspace.studies
+        self.records = self.workspace.records
+        self._awaited: Record | None = None  # goes on show once it has been read
+        self._watched = {
+            record for record in self.active if not record.tops_up
+        }  # go on show when they finish
+        self.pool_notes: list[str] = []
+        self._history: list[tuple[str, Study]] = []
+        self._previewing: Job | None = None
+        self._live: tuple[Run, Pool, Posterior, Verdict] | None = None
+        self.open(key)
+        self.workspace.listeners.append(self._heard)
+        if self._awaited and not self.run:  # it may have been read before anyone listened
+            self.show(self._awaited)
+        self._progressed(None)
+
+    # The study
+
+    def open(self, key: str, study: Study | None = None) -> None:
+        """With a `study`, adds it under a key that is free."""
+        if study:
+            taken = {*self.studies, *self.workspace.studies, *(record.key for record in self.records)}
+            key = next(k for k in (key, *(f"{key} {n}" for n in range(2, len(taken) + 3))) if k not in taken)
+            self.studies[key] = study
+            self.workspace.keep(key, study)
+        study = self.studies[key]
+        mine = [record for record in self.records if record.key == key and record.finished]
+        with param.parameterized.batch_call_watchers(self):
+            self.param.update(key=key, preview=None, rule=study.rule)
+            self.show(mine[-1] if mine else None)
+            self._adopt(study, reset=True)
+        for record in mine[-COMPARED_RUNS:]:
+            self.workspace.fetch(record)
+
+    def edit(self, study: Study, *, undoable: bool = True) -> None:
+        if undoable:
+            self._history = [*self._history[1 - UNDO_STEPS :], (self.key, self.study)]
+        reset = study.names != self.study.names
+        if reset:
+            current = self.saved_study().with_entries(list(study.entries))
+            study = replace(study, rule=current.rule, weights=current.weights)
+        elif any(entry.shares for entry in study.entries) != self.chained:
+            study, reset = (
+                replace(study, rule=self.rule, weights=None),
+                True,
+            )  # weights mean something else now
+        self.studies[self.key] = study
+        self.workspace.keep(self.key, study)
+        with param.parameterized.batch_call_watchers(self):
+            self._adopt(study, reset=reset)
+
+    def is_edited(self, key: str) -> bool:
+        """Whether it is a changed copy of an example, or of the study that is served."""
+        return key in self.workspace.studies and key in self._originals
+
+    def discard(self) -> None:
+        """An example goes back to how it came. Any other study goes, and its runs can still reopen it."""
+        self.workspace.discard(key := self.key)
+        self._history = [*self._history, (key, self.study)]
+        if key in self._originals:
+            self.studies[key] = self._served.get(key) or storage.example(key)
+        else:
+            del self.studies[key]
+        self.open(key if key in self.studies else self._home)
+
+    @property
+    def can_undo(self) -> bool:
+        return bool(self._history) and self._history[-1][0] == self.key
+
+    def undo(self) -> None:
+        self.edit(self._history.pop()[1], undoable=False)
+
+    def set_control(self, name: str, value: float) -> None:
+        controls = tuple(replace(c, value=value) if c.name == name else c for c in self.study.controls)
+        self.edit(replace(self.study, controls=controls), undoable=False)
+
+    def saved_study(self) -> Study:
+        """With the pool at the sliders."""
+        return (
+            replace(self.study, rule=self.pool.rule, weights=self.pool.weights) if self.pool else self.study
+        )
+
+    def label(self, name: str) -> str:
+        return labels.label(self.study, name)
+
+    def symbol(self, name: str) -> str:
+        return labels.symbol(self.study, name)
+
+    def _adopt(self, study: Study, *, reset: bool) -> None:
+        self.param.update(study=study, message="")
+        if reset:
+            count = len(study.entries)
+            own = study.pool().weights if count else ()
+            weights = own if study.rule in ("linear", "log") or not count else study.pool("log").weights
+            unlocked = bool(count) and abs(sum(weights) - 1) > 1e-9 and not self.chained
+            dictator = own.index(max(own)) if count else 0
+            self.param.update(
+                weights=weights,
+                dictator=dictator,
+                unlocked=unlocked,
+                preview=None,
+                options={"joint": True} if study.joint else {},
+            )
+        self._request_preview()
+
+    def _request_preview(self) -> None:
+        """One at a time: a study that changes meanwhile is previewed next, and the versions between never."""
+        if known := self.backend.known_preview(self.study):
+            self.param.update(preview=known, loading=False)
+        else:
+            self.loading = True
+            if not self._previewing:
+                self._previewing = self.backend.preview(
+                    self.study, self._later(partial(self._previewed, self.study)), self.workspace.name
+                )
+        self._settle()
+
+    def _previewed(self, study: Study, job: Job) -> None:
+        if job.active or job is not self._previewing:
+            return
+        self._previewing, preview = None, job.result or jobs.Preview((), None, job.problem)
+        with param.parameterized.batch_call_watchers(self):
+            if study.fingerprint == self.study.fingerprint:
+                self.param.update(preview=preview, loading=False)
+                self._settle()
+                return
+            if replace(study, controls=self.study.controls).fingerprint == self.study.fingerprint:
+                self.preview = preview  # a control is being dragged, and this is a step on its way
+            self._request_preview()
+
+    # The pool
+
+    @property
+    def chained(self) -> bool:
+        return any(entry.shares for entry in self.study.entries)
+
+    @property
+    def _free(self) -> bool:
+        """In a chain, log weights sum to 1 on each link, and so not overall."""
+        return self.rule == "log" and (self.unlocked or self.chained)
+
+    def set_pool(self, **changes: object) -> None:
+        with param.parameterized.batch_call_watchers(self):
+            if self.chained and changes.get("rule") == "log" != self.rule:
+                self.weights = self.study.pool("log").weights  # the other rules have scaled them down
+            self.param.update(**changes)
+            if not self._free and abs((total := sum(self.weights)) - 1) > 1e-9:
+                self.weights = tuple(w / total if total else 1 / len(self.weights) for w in self.weights)
+            self._settle()
+
+    def adopt_pool(self, pool: Pool) -> None:
+        if pool.rule == "dictatorial":
+            self.set_pool(rule=pool.rule, dictator=pool.weights.index(1))
+        elif pool.rule == "poe":
+            self.set_pool(rule=pool.rule)
+        else:
+            self.set_pool(
+                rule=pool.rule,
+                weights=pool.weights,
+                unlocked=abs(sum(pool.weights) - 1) > 1e-9 and not self.chained,
+            )
+
+    def set_weight(self, submodel: int, weight: float) -> None:
+        if self._free:
+            self.set_pool(weights=(*self.weights[:submodel], weight, *self.weights[submodel + 1 :]))
+        else:
+            self.set_pool(weights=Pool(self.rule, self.weights).with_weight(submodel, weight).weights)
+
+    def _settle(self) -> None:
+        count, priors = len(self.weights), self.preview and self.preview.priors
+        pool: Pool | None = None
+        notes: list[str] = []
+        try:
+            if count > 1:
+                weights = (
+                    Pool.dictator(self.dictator, count).weights
+                    if self.rule == "dictatorial"
+                    else self.weights
+                )
+                pool = Pool.of(self.rule, weights, count)
+                notes = priors.check(pool) if priors else []
+        except MeldError as error:
+            pool, notes = None, [str(error)]
+        changed, self.pool_notes = notes != self.pool_notes, notes
+        if changed and pool == self.pool:
+            self.param.trigger("pool")
+        self.pool = pool if pool != self.pool else self.pool
+
+    # Runs
+
+    @property
+    def obstacle(self) -> str:
+        """Why no run can start, if none can."""
+        if self.preview and self.preview.problem:
+            return self.preview.problem
+        return "" if self.pool or not self.pool_notes else self.pool_notes[0]
+
+    @property
+    def active(self) -> list[Record]:
+        return [record for record in self.records if record.job.active]
+
+    @property
+    def stale(self) -> bool:
+        return bool(self.shown) and self.shown.study.fingerprint != self.study.fingerprint
+
+    @property
+    def live(self) -> tuple[Posterior, Verdict] | None:
+        """The result on show, reweighted to the sliders."""
+        if not self.run or not self.pool or self.stale:
+            return None
+        if not self._live or self._live[:2] != (self.run, self.pool):
+            posterior = self.run.under(self.pool)
+            self._live = self.run, self.pool, posterior, judge(posterior, posterior.scalars)
+        return self._live[2:]
+
+    def set_options(self, **changes: Any) -> None:
+        """Defaults are left out, so that equal runs have equal settings. So is what the method ignores."""
+        options = self.options | changes
+        method = options.get("method", "auto")
+        self.options = {
+            key: value
+            for key, value in sorted(options.items())
+            if value and value not in ("auto", "own") and takes(method, key)
+        }
+
+    def start(self) -> None:
+        try:
+            check_ess(self.ess)
+        except MeldError as error:
+            self.message = str(error)
+            return
+        if self.pool:
+            self._submit(Settings(self.pool, self.ess, self.seed, self.options))
+
+    def top_up(self) -> None:
+        if self.live and not any(
+            record.tops_up is self.shown and record.pool == self.pool for record in self.active
+        ):
+            # Asking again at a setting that was already sampled must add something.
+            tried = sum(
+                r.pool == self.pool
+                for r in self.records
+                if r.run is not None and self.shown in (r, r.tops_up)
+            )
+            ess = min(self.shown.ess * 3**tried, ESS_RANGE[1])
+            self._submit(Settings(self.pool, ess, self.shown.seed, top_up=True), self.shown)
+
+    def show(self, record: Record | None) -> None:
+        """Opens its study too. A run that is only on disk appears once it has been read."""
+        if record and record.key != self.key:
+            if record.key not in self.studies:
+                self.studies[record.key] = record.study
+                self.workspace.keep(record.key, record.study)
+            self.open(record.key)
+        self._awaited = record
+        if record:
+            self.workspace.fetch(record)
+        run = record and record.run
+        self.param.update(shown=record if run else None, run=run)
+
+    @property
+    def reading(self) -> bool:
+        return bool(self._awaited and self._awaited.finished and not self.run)
+
+    def close(self) -> None:
+        """The runs carry on."""
+        with suppress(ValueError):  # Panel may say twice that a session has ended
+            self.workspace.listeners.remove(self._heard)
+
+    def _submit(self, settings: Settings, tops_up: Record | None = None) -> None:
+        self.message = ""
+        record = self.workspace.submit(self.key, self.study, settings, tops_up)
+        if record.finished:
+            self.show(record)
+        elif not tops_up:
+            self._watched.add(record)
+        self.param.trigger("progress")
+
+    def _heard(self, record: Record | None) -> None:
+        self.schedule(partial(self._progressed, record))
+
+    def _progressed(self, record: Record | None) -> None:
+        with param.parameterized.batch_call_watchers(self):
+            if self.workspace.problem:
+                self.message, self.workspace.problem = self.workspace.problem, ""
+            if record and record.job.status == "failed":
+                self.message = f"{record.title} failed. {record.job.problem}"
+            if self._awaited and self._awaited not in self.records:
+                self.show(None)
+            elif record and record.run and record.key == self.key and record in self.records:
+                owner = record.tops_up or record
+                if owner is self._awaited or owner in self._watched:
+                    self._watched.discard(owner)
+                    self.show(owner)
+                elif self.run and not record.tops_up:
+                    self.param.trigger("run")  # there is one more to compare it with
+            if record and record.job.active and not record.tops_up:
+                self._watched.add(record)
+        self.param.trigger("progress")
+
+    def _later(self, handle: Callable[[Job], None]) -> Callable[[Job], None]:
+        return lambda job: self.schedule(partial(handle, job))

@@ -1,0 +1,202 @@
+"""Sensitivity: does the result depend on the pooling, on a conflict, or on how marginals were estimated?"""
+
+import threading
+from functools import partial
+from typing import Any
+
+import numpy as np
+import panel as pn
+import panel_material_ui as pmui
+
+from meldapp.melding import sensitivity
+from meldapp.melding.pooling import Pool
+from meldapp.melding.sensitivity import Conclusion
+from meldapp.plots.charts import sweeps
+from meldapp.plots.drawings.miniatures import triangle_svg
+from meldapp.plots.findings import sensitivity as words
+from meldapp.plots.findings.findings import Findings, Question, answer
+from meldapp.plots.text import markup
+from meldapp.plots.text.markup import notice, tag
+from meldapp.runs.workers import explained
+from meldapp.ui.state.state import State
+from meldapp.ui.tabs.tab import Tab, halves
+from meldapp.ui.widgets.html import Html
+from meldapp.ui.widgets.picker import LEVEL, STEPPER, labelled, set_options
+from meldapp.ui.widgets.plot import PlotRow
+
+HEIGHT = "clamp(17.5rem, min(100vh - 29rem, 36vw), 29rem)"
+
+
+def _field(rem: int) -> dict[str, Any]:
+    """A width that grows with large type."""
+    return {"size": "small", "margin": (4, 10, 6, 0), "width": None, "styles": {"width": f"{rem}rem"}}
+
+
+class SensitivityTab(Tab):
+    title = "Sensitivity"
+    redrawn_by = ("study", "run", "unlocked")
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self._parameter = pmui.Select(label="Parameter", **_field(17))
+        self._parameter.styles = {"flex": "1 1 13rem", "min-width": "0", "max-width": "30rem"}
+        self._submodel = pmui.Select(label="Vary the weight of", **_field(12))
+        self._side = pmui.Select(
+            label="Chance it is", options={"above": ">", "below": "<"}, value=">", **_field(8)
+        )
+        self._threshold = pmui.FloatInput(label="Threshold", **_field(8))
+        self._relation = pmui.Select(
+            label="should be", options={"under": "<", "over": ">"}, value="<", **_field(7)
+        )
+        self._level = pmui.FloatInput(label="Probability", value=0.05, start=0, end=1, step=0.01, **_field(8))
+        for select in (self._parameter, self._submodel, self._side, self._relation):
+            select.sx = LEVEL
+        self._threshold.sx = self._level.sx = STEPPER
+        fields = [self._parameter, self._submodel, self._side, self._threshold, self._relation, self._level]
+        for field in fields:
+            field.param.watch(self._changed_field, "value")
+        self._fields = pn.FlexBox(*fields, margin=0, sizing_mode="stretch_width")
+        self._summary, self._legend, self._tipping = Html(on_action=self.act), Html(), Html()
+        self._triangle, self._ranking, self._checks = (
+            Html(on_action=self.act),
+            Html(on_action=self.act),
+            Html(),
+        )
+        self._trust, self._plots = Html(on_action=self.act), PlotRow(HEIGHT)
+        self._findings: Findings | None = None
+        self._asked: Question | None = None
+        self._busy = self._drawing = False
+        self._threshold_for: tuple[str, str] | None = None
+        lower = halves(self._ranking, self._checks)
+        self._triangle.param.update(visible=False, styles={"flex": "0 1 26.25rem", "min-width": "0"})
+        lower.insert(0, self._triangle)
+        self._body = pn.Column(
+            self._trust,
+            self._fields,
+            self._legend,
+            self._plots,
+            self._tipping,
+            lower,
+            sizing_mode="stretch_width",
+            margin=0,
+            styles={"gap": "10px"},
+        )
+        self.layout[:] = [self._summary, self._body]
+
+    def draw(self) -> None:
+        state, run = self.state, self.state.run
+        self._body.visible = bool(run and not state.stale)
+        if not self._body.visible:
+            advice = "Press Run once. This tab then shows how far each parameter moves with the pooling."
+            self._summary.show(
+                self.trust_notice() if run else markup.placeholder("Does the pooling matter?", advice)
+            )
+            return
+        self._drawing = True
+        set_options(self._parameter, labelled(run.posterior.names, state.label), run.priors.link[0])
+        set_options(self._submodel, {name: m for m, name in enumerate(run.priors.names)}, 0)
+        self._submodel.visible = len(run.alone) > 2
+        if self._threshold_for != (key := (state.key, self._parameter.value)):
+            sd, high = run.posterior.moments(key[1])[1], run.posterior.quantiles(key[1], [0.95])[0]
+            step = 10 ** np.floor(np.log10(sd / 2)) if 0 < sd < np.inf else 1
+            self._threshold.param.update(
+                value=float(f"{step * np.round(high / step):.12g}"), step=float(step)
+            )
+            self._threshold_for = key
+        self._drawing = False
+        if self._findings and self._findings.question.run is run:
+            self._present(self._findings)
+        else:
+            self._findings = None
+            self._plots.show([])
+            self._summary.show(notice("info", "Reweighting the draws for every pool…"))
+            for pane in (self._legend, self._tipping, self._triangle, self._ranking):
+                pane.show("")
+
+    def follow(self) -> None:
+        state = self.state
+        if not self._body.visible:
+            return
+        self._ask()
+        posterior = state.live[0] if state.live and state.live[1].trusted else None
+        self._trust.show("" if posterior else self.trust_notice())
+        checks = [words.conflicts(state.run)]
+        if posterior:
+            results = {
+                f"{state.study.estimator} (used)": posterior,
+                **sensitivity.by_estimator(state.run, state.pool),
+            }
+            checks.append(words.estimators(results, self._parameter.value))
+        self._checks.show(tag("div", *checks, cls="columns wide"))
+        if not (found := self._findings):
+            return
+        question = found.question
+        weight = (
+            sweeps.POE_AT
+            if state.rule == "poe"
+            else state.pool.weights[question.submodel]
+            if posterior
+            else 0
+        )
+        self._plots.plots[0].update(sweeps.cursor_layers(posterior, weight, question.conclusion.parameter))
+        self._triangle.visible = found.triangle is not None
+        if found.triangle is not None:
+            heading = tag("h3", f"All three weights, under {question.triangle_rule} pooling")
+            self._triangle.show(
+                tag("div", heading, triangle_svg(found.triangle, state.study.names, state.pool))
+            )
+
+    def act(self, verb: str, rest: str) -> None:
+        if verb == "parameter" and rest in self._parameter.values:
+            self._parameter.value = rest
+        elif verb == "weights" and self._findings:
+            weights = tuple(map(float, rest.split(",")))
+            self.state.set_pool(rule=self._findings.question.triangle_rule, weights=weights)
+        else:
+            super().act(verb, rest)
+
+    def _ask(self) -> None:
+        """One question at a time, and then the newest."""
+        state, m = self.state, self._submodel.value
+        values = (
+            field.value
+            for field in (self._parameter, self._side, self._threshold, self._relation, self._level)
+        )
+        conclusion = Conclusion(*(0.0 if value is None else value for value in values))  # type: ignore[arg-type]
+        proportions = tuple(np.round(Pool("log", state.weights).with_weight(m, 0).weights, 3).tolist())
+        rule = "linear" if state.rule == "linear" and len(proportions) == 3 else "log"
+        if state.chained:  # the others keep their log weights, and those span no triangle
+            weights = state.weights if state.rule == "log" else state.study.pool("log").weights
+            proportions, rule = tuple(w * (k != m) for k, w in enumerate(weights)), "linear"
+        question = Question(state.run, conclusion, m, proportions, state.unlocked, rule)
+        if question != self._asked and not self._busy:
+            self._asked, self._busy, state.question = question, True, question
+            threading.Thread(target=self._work, args=(question, self._findings), daemon=True).start()
+
+    def _work(self, question: Question, earlier: Findings | None) -> None:
+        try:
+            self.state.schedule(partial(self._answered, answer(question, earlier)))
+        except Exception as error:
+            self.state.schedule(partial(self._answered, None, explained(error)))
+
+    def _answered(self, findings: Findings | None, problem: str = "") -> None:
+        self._busy, self._findings = False, findings
+        self.redraw()
+        if problem:
+            self._summary.show(notice("doubtful", problem))
+
+    def _present(self, found: Findings) -> None:
+        state, conclusion = self.state, found.question.conclusion
+        label, who = state.symbol(conclusion.parameter), state.study.names[found.question.submodel]
+        self._summary.show(words.headline(found.ranking, state.symbol))
+        self._legend.show(words.sweep_key(found.paths))
+        against_weight = sweeps.sweep_chart(found.paths, found.marks, who, label)
+        self._plots.show(
+            [against_weight, sweeps.tipping_chart(found.paths, found.marks, who, conclusion.probability)]
+        )
+        self._tipping.show(words.tipping(found.paths, conclusion, label, who))
+        self._ranking.show(words.ranking_table(found.ranking, state.label))
+
+    def _changed_field(self, _: Any) -> None:
+        if not self._drawing:
+            self.redraw()

@@ -1,0 +1,134 @@
+"""Split: pick a link in a joint model, see the parts, and open them as a study."""
+
+from typing import Any
+
+import panel as pn
+import panel_material_ui as pmui
+
+from meldapp import limits
+from meldapp.errors import MeldError
+from meldapp.plots.text import markup
+from meldapp.plots.text.markup import notice, tag
+from meldapp.runs.split_jobs import Choice
+from meldapp.study.spec import storage
+from meldapp.study.spec.study import split_names
+from meldapp.ui.state.split_state import Splitting
+from meldapp.ui.state.state import State
+from meldapp.ui.tabs import split_cards
+from meldapp.ui.tabs.tab import Tab
+from meldapp.ui.widgets.html import Html
+from meldapp.ui.widgets.picker import LEVEL, STEPPER
+from meldapp.ui.widgets.uploads import upload_button
+
+BUTTON: dict[str, Any] = {"margin": (0, 10, 0, 0)}
+FIELD: dict[str, Any] = {"size": "small", "margin": (6, 10, 0, 0)}
+PRIORS = {"Automatically": "auto", "By a product of experts": "poe", "To one dictator": "dictatorial"}
+ADVICE = (
+    "A big model can be cut at a link, fitted in parts and melded back. "
+    "Upload a BUGS model with its data, or start from the lapwing example."
+)
+
+
+class SplitTab(Tab):
+    title = "Split"
+    redrawn_by = ("study",)
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self.splitting = splitting = Splitting(state)
+        self._syncing = False
+        self._own = pmui.Button(label="This study's joint model", variant="outlined", **BUTTON)
+        self._own.on_click(lambda _: splitting.load(state.study))
+        example = pmui.Button(label="Lapwing example", variant="outlined", **BUTTON)
+        example.on_click(lambda _: splitting.load(storage.example("lapwing")))
+        upload = upload_button("Upload a model and its data", self._upload, rem=17.5, **BUTTON)
+
+        self._link = pmui.TextInput(
+            label="Link to split at", placeholder="theta, p[12]", sizing_mode="stretch_width", **FIELD
+        )
+        self._batches = pmui.IntInput(
+            label="Batches", value=1, start=1, end=limits.SUBMODELS, width=140, sx=STEPPER, **FIELD
+        )
+        self._prior = pmui.Select(label="Share out its prior", options=PRIORS, width=230, sx=LEVEL, **FIELD)
+        self._fields = pn.Row(self._link, self._batches, self._prior, sizing_mode="stretch_width", margin=0)
+        for field in self._fields:
+            field.param.watch(self._typed, "value")
+        self._head, self._body, self._status, self._parts = (Html(on_action=self.act) for _ in range(4))
+        self.layout[:] = [
+            pn.FlexBox(upload, self._own, example, margin=0),
+            self._fields,
+            self._head,
+            self._body,
+            self._status,
+            self._parts,
+        ]
+        state.param.watch(lambda *_: self._changed(), ["run", "progress"])
+        splitting.param.watch(self._show, ["study", "choice", "attempt", "busy"])
+
+    def draw(self) -> None:
+        self._own.visible = bool(self.state.study.joint)
+        self.splitting.follow_study()
+        self._show()
+
+    def act(self, verb: str, rest: str) -> None:
+        splitting = self.splitting
+        if verb == "toggle":
+            splitting.toggle(rest)
+        elif verb == "open":
+            splitting.open_parts()
+        elif verb == "suggest":
+            for number, each in enumerate(splitting.attempt.suggestions if splitting.attempt else ()):
+                if rest == str(number):
+                    splitting.choose(link=each.link, batches=each.batches)
+        else:
+            super().act(verb, rest)
+
+    def _typed(self, _: Any) -> None:
+        if not self._syncing:
+            link = split_names(self._link.value)
+            self.splitting.choose(link=link, batches=self._batches.value or 1, prior=self._prior.value)
+
+    def _upload(self, files: dict[str, bytes]) -> None:
+        try:
+            self.splitting.upload(files)
+        except MeldError as error:
+            self._head.show(notice("doubtful", str(error)))
+
+    def _show(self, *_: Any) -> None:
+        splitting, attempt = self.splitting, self.splitting.attempt
+        choice = splitting.choice or Choice()
+        self._syncing = True
+        self._link.value, self._batches.value = ", ".join(choice.link), choice.batches
+        self._prior.value, self._syncing = choice.prior, False
+        self._fields.visible = readable = bool(attempt and attempt.description)
+        self._head.show(split_cards.suggestions(attempt, choice) if readable else "")
+        self.follow()
+        self._parts.visible = readable
+        if not splitting.study:
+            self._body.show(markup.placeholder("No joint model yet", ADVICE))
+        elif not attempt:
+            self._body.show(markup.placeholder("Reading the model…", "And looking for links that split it."))
+        elif not readable:
+            advice = "Upload any missing data, or the mended model with its data."
+            self._body.show(notice("doubtful", attempt.problem, " ", tag("span", advice, cls="muted")))
+        else:
+            split = None if splitting.busy else attempt.split
+            notes = (notice("info", note) for note in attempt.description.notes)
+            self._body.show(split_cards.graph(attempt, choice, splitting.study))
+            self._parts.show(tag("div", split_cards.parts(split.study) if split else "", *notes, cls="stack"))
+
+    def follow(self) -> None:
+        """The next step: choose a link, open the parts, meld them, or read the result."""
+        state, splitting, attempt = self.state, self.splitting, self.splitting.attempt
+        if not attempt or not attempt.description:
+            self._status.show("")
+        elif splitting.busy:
+            self._status.show(notice("info", "Checking this link…"))
+        elif not splitting.is_open:
+            self._status.show(split_cards.verdict(attempt))
+        elif any(record.key == state.key and not record.tops_up for record in state.active):
+            self._status.show(notice("info", "Melding the parts… The sidebar shows the progress."))
+        elif state.run and not state.stale:
+            self._status.show(split_cards.melded_back(state.run, state.study))
+        else:
+            self._status.show(split_cards.invitation())

@@ -1,0 +1,85 @@
+"""What all tabs share: they work only while on show, and a slider takes the short path."""
+
+from typing import Any
+
+import panel as pn
+from markupsafe import Markup
+from panel.viewable import Viewer
+
+from meldapp.melding.submodel import ONLY_A_PRIOR
+from meldapp.melding.verdict import PARETO_K
+from meldapp.plots.text import markup
+from meldapp.ui.state.state import State
+
+
+def halves(left: Any, right: Any) -> pn.FlexBox:
+    """Side by side, or one above the other on a tablet."""
+    for half in (left, right):
+        half.param.update(
+            sizing_mode="stretch_width", margin=0, styles={"flex": "1 1 22rem", "min-width": "0"}
+        )
+    return pn.FlexBox(left, right, sizing_mode="stretch_width", margin=(8, 0), gap="16px 28px")
+
+
+class Tab(Viewer):
+    title = ""
+    redrawn_by: tuple[str, ...] = ("study", "preview", "run")
+
+    def __init__(self, state: State) -> None:
+        super().__init__()
+        self.state, self._on_show, self._outdated = state, False, True
+        self.layout = pn.Column(sizing_mode="stretch_width", margin=(14, 16), styles={"gap": "10px"})
+        state.param.watch(self._changed, [*self.redrawn_by, "pool"])
+
+    def __panel__(self) -> pn.Column:
+        return self.layout
+
+    def draw(self) -> None:
+        """Everything, from the state."""
+        raise NotImplementedError
+
+    def follow(self) -> None:
+        """Only what depends on the pool."""
+
+    def set_on_show(self, on_show: bool) -> None:
+        self._on_show = on_show
+        self._changed()
+
+    def redraw(self, *_: Any) -> None:
+        self._outdated = True
+        self._changed()
+
+    def act(self, verb: str, rest: str) -> None:
+        """Buttons that any tab may show."""
+        if verb == "top-up":
+            self.state.top_up()
+        elif verb == "run":
+            self.state.start()
+
+    def trust_notice(self) -> Markup:
+        """Whether the posterior at the sliders can be trusted, with a button where more draws would help."""
+        state = self.state
+        if state.stale:
+            text = f"Stale: the study has changed since run {state.shown.number}."
+            return markup.notice(
+                "rough", text, "" if state.obstacle else markup.button("Run again", "run", "primary")
+            )
+        if not state.live:
+            return markup.notice("doubtful", state.obstacle)
+        posterior, verdict = state.live
+        action = markup.button("Top up here", "top-up", "primary") if verdict.more_draws_help else ""
+        k = f" Pareto k {posterior.pareto_k:.2f}." if verdict.trusted else ""
+        if k and posterior.pareto_k > PARETO_K:
+            k = f" No draw counts for more than {max(posterior.atom_weights.max(), 0.001):.1%}."
+        unused = [f" {note}" for note in state.run.notes if ONLY_A_PRIOR in note][:1]
+        level = "rough" if unused and verdict.trusted else verdict.level
+        return markup.notice(level, verdict.sentence, markup.tag("span", k, cls="muted"), *unused, action)
+
+    def _changed(self, *events: Any) -> None:
+        self._outdated |= any(event.name != "pool" for event in events)
+        if self._on_show:
+            with pn.io.hold():
+                if self._outdated:
+                    self._outdated = False
+                    self.draw()
+                self.follow()

@@ -1,0 +1,174 @@
+"""Take away: the report, and each plot, table and set of draws as a file."""
+
+import threading
+from base64 import b64encode
+from collections.abc import Iterable
+from functools import partial
+from pathlib import PurePosixPath
+
+from markupsafe import Markup
+from panel.custom import JSComponent
+
+from meldapp.bundled import ASSETS
+from meldapp.formats import write_zip
+from meldapp.plots import report
+from meldapp.plots.takeaway import STUDY_FILE, Takeaway
+from meldapp.plots.text import markup
+from meldapp.plots.text.markup import button, notice, tag
+from meldapp.runs.workers import explained
+from meldapp.ui.state.state import State
+from meldapp.ui.tabs.tab import Tab
+from meldapp.ui.widgets.html import Html
+from meldapp.ui.widgets.picker import PairPicker
+from meldapp.ui.widgets.story import simulated_tag
+
+EVERYTHING = "results.zip"
+
+
+class Saver(JSComponent):
+    """One for all files. Unlike a download widget, it takes a file that a thread made meanwhile."""
+
+    _esm = (ASSETS / "save.js").read_text(encoding="utf-8")
+
+    def save(self, name: str, content: bytes) -> None:
+        self._send_msg({"name": name, "content": b64encode(content).decode()})
+
+
+class TakeawayTab(Tab):
+    title = "Take away"
+    redrawn_by = ("study", "preview", "run", "question")
+
+    def __init__(self, state: State) -> None:
+        super().__init__(state)
+        self._top, self._lists = Html(on_action=self.act), Html(on_action=self.act)
+        self._picker, self._saver = PairPicker("Parameter to plot"), Saver(height=0, margin=0)
+        self._picker.param.watch(self.redraw, "changed")
+        self._takeaway: Takeaway | None = None
+        self._waiting: list[tuple[Takeaway, str]] = []  # the first is being made
+        self._problem = ""
+        self.layout[:] = [self._top, self._picker, self._lists, self._saver]
+
+    def draw(self) -> None:
+        state, run, self._takeaway = self.state, self.state.run, None
+        self._picker.layout.visible = ready = bool(run and not state.stale and not state.loading)
+        if not ready:
+            return
+        self._picker.offer(run.posterior.names, run.priors.link, state.label)
+        settings, names = state.shown.settings, self._picker.names
+        options = {"ess": settings.ess, "seed": settings.seed, **settings.options}
+        for key in {"order", "cut"} & set(options):
+            options[key] = [state.study.names[m] for m in options[key]]
+        chosen = () if names == list(run.priors.link[:2]) else names
+        question = state.question if state.question and state.question.run is run else None
+        self._takeaway = Takeaway(state.study, run, options, state.preview.descriptions, chosen, question)
+
+    def follow(self) -> None:
+        if takeaway := self._takeaway:
+            self._top.show(self._overview(takeaway))
+            self._lists.show(self._listing(takeaway))
+            return
+        advice = "Press Run. The report, the plots, the tables and the draws can then be saved here."
+        self._top.show(
+            self.trust_notice()
+            if self.state.stale
+            else markup.placeholder("Nothing to take away yet", advice)
+        )
+        self._lists.show("")
+
+    def act(self, verb: str, rest: str) -> None:
+        takeaway = self._takeaway
+        if verb != "save" or not takeaway:
+            super().act(verb, rest)
+        elif rest in (EVERYTHING, *report.everything(takeaway)) and (takeaway, rest) not in self._waiting:
+            self._problem = ""
+            self._waiting.append((takeaway, rest))
+            self._changed()
+            if len(self._waiting) == 1:
+                self._start()
+
+    def _start(self) -> None:
+        threading.Thread(target=self._make, args=self._waiting[0], daemon=True).start()
+
+    def _make(self, takeaway: Takeaway, path: str) -> None:
+        files = report.everything(takeaway)
+        try:
+            content = files[path]() if path in files else write_zip({p: make() for p, make in files.items()})
+            self.state.schedule(partial(self._made, content))
+        except Exception as error:
+            self.state.schedule(partial(self._made, b"", explained(error)))
+
+    def _made(self, content: bytes, problem: str = "") -> None:
+        name = PurePosixPath(self._waiting.pop(0)[1]).name
+        if problem:
+            self._problem = f"{name} could not be made. {problem}"
+        else:
+            self._saver.save(name, content)
+        self._changed()
+        if self._waiting:
+            self._start()
+
+    def _overview(self, takeaway: Takeaway) -> Markup:
+        state, names = self.state, takeaway.study.names
+        heading = tag("h2", f"{state.shown.title} · {takeaway.run.pool.describe(names)}")
+        parts = [tag("div", heading, simulated_tag(takeaway.study), cls="row")]
+        if state.pool and state.pool != takeaway.run.pool:
+            text = f"These files have the pool of the run. The sliders stand at {state.pool.describe(names)}."
+            parts.append(notice("rough", text, button("Run at the sliders", "run", "primary")))
+        if not (verdict := takeaway.series[0].verdict).trusted:
+            parts.append(markup.verdict_notice(verdict))
+        if self._problem:
+            parts.append(notice("doubtful", self._problem))
+        cards = [
+            ("Report", "Models, pooling, comparison, sensitivity and diagnostics, in one page.", report.FILE),
+            (
+                "Everything",
+                "The report, the study, and every plot, table and set of draws below.",
+                EVERYTHING,
+            ),
+            ("Study", "The models and the data. With them, the command below repeats the run.", STUDY_FILE),
+        ]
+        shown = (
+            tag(
+                "div",
+                tag("h3", title),
+                tag("p", text, cls="muted", style="flex:1"),
+                tag("div", self._button(f"Save {path}", path, "primary" * (path == report.FILE))),
+                cls="card stack",
+                style="flex-basis:180px;gap:6px",
+            )
+            for title, text, path in cards
+        )
+        parts.append(tag("div", *shown, cls="columns", style="align-items:stretch;gap:14px"))
+        return tag(
+            "div", *parts, tag("pre", takeaway.command, style="margin:0;white-space:pre-wrap"), cls="stack"
+        )
+
+    def _listing(self, takeaway: Takeaway) -> Markup:
+        def column(heading: str, titles: Iterable[tuple[str, str]], **endings: str) -> Markup:
+            rows = []
+            for stem, title in titles:
+                paths = {kind: f"{heading.lower()}/{stem}.{ending}" for kind, ending in endings.items()}
+                buttons = (
+                    self._button(kind, path, title=f"{title}, as {kind}") for kind, path in paths.items()
+                )
+                rows.append(tag("tr", tag("td", title, cls="text"), tag("td", Markup(" ").join(buttons))))
+            return tag(
+                "div",
+                tag("h3", heading),
+                tag("table", tag("tbody", *rows)),
+                style="flex-basis:260px;margin-top:8px",
+            )
+
+        return tag(
+            "div",
+            column(
+                "Plots", ((stem, plot.title) for stem, plot in takeaway.plots.items()), SVG="svg", PNG="png"
+            ),
+            column("Tables", ((stem, title) for stem, (title, _) in takeaway.tables.items()), CSV="csv"),
+            column("Draws", ((stem, each.caption) for stem, each in takeaway.draws.items()), netCDF="nc"),
+            cls="columns",
+        )
+
+    def _button(self, label: str, path: str, cls: str = "", title: str | None = None) -> Markup:
+        busy = any(path == each for _, each in self._waiting)
+        return button(f"{label}…" if busy else label, f"save {path}", f"{cls} {'busy' * busy}", title)

@@ -1,0 +1,103 @@
+from dataclasses import replace
+
+import pytest
+
+from meldapp.study.spec.study import Entry, Study
+from meldapp.ui.tabs.priors import PriorsTab
+
+FAR_APART = b"model { z ~ dnorm(0, 1); phi <- z + 0; y ~ dnorm(phi, 0.01) }"
+
+
+def test_locked_weights_sum_to_one_and_unlocked_ones_need_not(state):
+    state.set_weight(0, 0.2)
+    assert state.pool.weights == pytest.approx((0.2, 0.8))
+    state.set_pool(unlocked=True)
+    state.set_weight(0, 1)
+    assert state.pool.weights == pytest.approx((1, 0.8))
+    state.set_pool(rule="linear")
+    assert state.weights == pytest.approx((1 / 1.8, 0.8 / 1.8))
+
+
+def test_an_undefined_pool_says_why_and_cannot_run(state):
+    state.set_pool(unlocked=True, weights=(0, 0))
+    state.start()
+    assert "cannot be normalised" in state.obstacle
+    assert not state.records
+
+
+def test_the_posterior_follows_the_weights_until_the_study_changes(state, workers):
+    state.start()
+    workers.work()
+    state.set_weight(0, 0.25)
+    posterior, verdict = state.live
+    assert verdict.trusted
+    assert posterior.moments("phi")[0] == pytest.approx(1.5, abs=4 * posterior.precision(["phi"])["mcse"][0])
+    state.set_control("mean", 3)
+    assert state.stale
+    assert state.live is None
+    state.set_control("mean", 2.0)
+    assert not state.stale
+
+
+def test_a_dragged_control_previews_only_the_newest_value(state, workers):
+    for value in (2.5, 3.0, 3.5, 4.0):
+        state.set_control("mean", value)
+    assert len(workers.waiting) == 1
+    workers.work()
+    view = state.preview.priors
+    assert not state.loading
+    assert view.lattice.points[view.log_marginals[1].argmax(), 0] == pytest.approx(4, abs=0.05)
+
+
+def test_weights_follow_their_submodels_and_edits_can_be_undone(state):
+    state.set_weight(0, 0.9)
+    state.edit(state.study.with_entries(list(state.study.entries[::-1])))
+    assert state.weights == pytest.approx((0.1, 0.9))
+    state.edit(state.study.with_entries(list(state.study.entries[:1])))
+    assert state.pool is None
+    state.undo()
+    assert state.study.names == ["Second", "First"]
+
+
+def test_edits_and_runs_outlast_a_look_at_another_study(state, workers):
+    state.edit(replace(state.study, title="Mine"))
+    state.start()
+    workers.work()
+    state.open("new", Study())
+    assert state.run is None
+    state.open("two-normals")
+    assert (state.study.title, state.shown.number) == ("Mine", 1)
+
+
+def test_a_cancelled_run_shows_nothing_and_a_bad_ess_is_refused(state, workers):
+    state.start()
+    state.records[0].job.cancel()
+    workers.work()
+    assert (state.records[0].job.status, state.run) == ("cancelled", None)
+    state.ess = 5
+    state.start()
+    assert "ESS asked for is 5" in state.message
+
+
+def test_an_untrusted_curve_is_grey_and_one_click_tops_it_up(state, workers):
+    entries = Entry("Near", model="a.bug", values={"y": 0}), Entry("Far", prior=("dnorm(5, 4)",))
+    state.open("far", Study(link=("phi",), entries=entries, weights=(1, 0), files={"a.bug": FAR_APART}))
+    tab = PriorsTab(state)
+    tab.set_on_show(True)
+    state.start()
+    workers.work()
+
+    def drawn():
+        figure = tab._posteriors.plots[0].__panel__().object
+        return [name for name in ("melded", "doubted") if len(figure.select_one({"name": name}).data["x"])]
+
+    assert drawn() == ["melded"]
+    state.set_weight(0, 0.3)
+    assert drawn() == ["doubted"]
+    assert "Top up here" in tab.trust_notice()
+    tab.act("top-up", "")
+    workers.work()
+    assert drawn() == ["melded"]
+    posterior = state.live[0]
+    mean = 0.7 * 4 * 5 / (0.3 + 0.7 * 4 + 0.01)
+    assert posterior.moments("phi")[0] == pytest.approx(mean, abs=4 * posterior.precision(["phi"])["mcse"][0])
