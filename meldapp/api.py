@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from meldapp.errors import MeldError
-from meldapp.melding import sensitivity
-from meldapp.melding.alone import Alone
+from meldapp.melding.comparisons import sensitivity
+from meldapp.melding.comparisons.run import Run, select
 from meldapp.melding.context import Context
-from meldapp.melding.marginals import Estimator
+from meldapp.melding.marginals.estimators import Estimator
 from meldapp.melding.meld import Melding, check_ess, single_threaded
-from meldapp.melding.pooling import Pool
-from meldapp.melding.posterior import Posterior
-from meldapp.melding.result import Run, select
-from meldapp.melding.samplers import Sampler
-from meldapp.melding.submodel import ONLY_A_PRIOR
-from meldapp.melding.verdict import Verdict, judge
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.model.submodel import ONLY_A_PRIOR
+from meldapp.melding.results.checks import judge, judge_all
+from meldapp.melding.results.posterior import Posterior
+from meldapp.melding.results.verdict import Verdict
+from meldapp.melding.samplers.own_fit import OwnFit
+from meldapp.melding.samplers.plan import Sampler
 from meldapp.plots import series
 from meldapp.runs.cache import DiskStore
 from meldapp.runs.executors import executor
@@ -62,10 +64,14 @@ class Fit:
     def parameters(self) -> list[str]:
         return self._posterior.names
 
-    @property
+    @cached_property
     def verdict(self) -> Verdict:
-        """Its `sentence` says whether the result is `trusted`, and what to do if not."""
-        return judge(self._posterior, self._names(None))
+        """On every parameter. Its `sentence` says whether they are `trusted`, and what to do if not."""
+        return judge_all(self._posterior)
+
+    def verdict_on(self, parameters: Sequence[str] | None = None) -> Verdict:
+        """On those alone that `summary` lists for the same argument."""
+        return judge(self._posterior, self._names(parameters))
 
     def summary(self, parameters: Sequence[str] | None = None) -> pd.DataFrame:
         """mean, sd, q2.5, median, q97.5, ess, r_hat and mcse. By default, of the link and the scalars."""
@@ -157,7 +163,7 @@ class Result:
         return report.save(takeaway.Takeaway(study, run, options, found, parameters or ()), Path(folder))
 
     def _reweighted(self, run: Run, pool: Pool, *, top_up: bool) -> tuple[Run, Fit]:
-        if top_up and Fit(run.under(pool)).verdict.more_draws_help and pool != run.pool:
+        if top_up and Fit(run.under(pool)).verdict_on().more_draws_help and pool != run.pool:
             run = run.topped_up([self._melding.top_up(pool, **self._settings)])
         return run, Fit(run.under(pool))
 
@@ -231,7 +237,8 @@ def fit(
     notes = submodel.notes
     if not data and not submodel.has_data:
         notes += (f"{model}: no data were given, so this {ONLY_A_PRIOR}. Name the data files after it.",)
-    return Fit(Alone(submodel, (), ess, context, patient=True).posterior, notes)
+    posterior = OwnFit(submodel, (), ess, context, patience=1).fit()
+    return Fit(posterior, (*notes, *posterior.sample.notes))
 
 
 def _submodels(study: Study, names: Sequence[str]) -> list[str]:

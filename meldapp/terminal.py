@@ -14,8 +14,8 @@ from rich.text import Text
 
 from meldapp.api import Fit, Progress
 from meldapp.bugs.splitting.links import Suggestion
-from meldapp.melding.result import select
-from meldapp.melding.sensitivity import STEPS
+from meldapp.melding.comparisons.run import select
+from meldapp.melding.comparisons.sensitivity import STEPS
 from meldapp.plots.text.numbers import formatted
 from meldapp.runs.export import to_csv
 from meldapp.study.spec.study import Study
@@ -63,7 +63,7 @@ def print_results(
             tables[name] = fit.summary(own)
     table = pd.concat(tables, names=["result"]).reset_index()
     print_table(table[CSV_COLUMNS] if csv else table, csv=csv)
-    verdicts = {name: fit.verdict for name, fit in fits.items()}
+    verdicts = {name: fits[name].verdict_on(list(shown.index)) for name, shown in tables.items()}
     doubts = [f"{name}: {v.sentence}" for name, v in verdicts.items() if fits[name] is main or not v.trusted]
     print_notes([*notes, *reversed(doubts)])
 
@@ -74,7 +74,7 @@ def print_sweep(
     table = pd.concat({weight: fit.summary(parameters) for weight, fit in fits.items()}, names=["weight"])
     table = table.reset_index().assign(result="melded")
     print_table(table[[*CSV_COLUMNS, "weight"]] if csv else table.drop(columns="result"), csv=csv)
-    verdicts = {weight: fit.verdict for weight, fit in fits.items()}
+    verdicts = {weight: fit.verdict_on(parameters) for weight, fit in fits.items()}
     doubts = [f"weight {weight:g}: {v.sentence}" for weight, v in verdicts.items() if not v.trusted]
     if len(fits) < len(STEPS):
         doubts.append("Weights at which the pool is undefined are left out.")

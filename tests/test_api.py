@@ -83,3 +83,16 @@ def test_arviz_gets_arrays_indexed_as_in_the_model():
     means = meldapp.meld(study, ess=100).melded.to_arviz().posterior["b"].mean(("chain", "draw"))
     assert [list(means[dim].values) for dim in means.dims] == [[1, 3], [2, 5]]
     np.testing.assert_allclose(means, [[10, np.nan], [20, 30]], atol=0.1)
+
+
+def test_arviz_gets_the_verdict_and_the_statistics_of_nuts(tmp_path):
+    fit = meldapp.meld(meldapp.load_study(write_study(tmp_path)), method="joint", ess=100).melded
+    exported = fit.to_arviz()
+    assert (exported.posterior.attrs["verdict"], exported.posterior.attrs["trusted"]) == (
+        fit.verdict.sentence,
+        1,
+    )
+    assert {"diverging", "energy", "lp", "n_steps", "reached_max_treedepth"} <= set(
+        exported.sample_stats.data_vars
+    )
+    assert exported.sample_stats["diverging"].shape == exported.posterior["theta"].shape

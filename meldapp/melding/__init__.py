@@ -2,7 +2,8 @@
 
 p_meld(φ, ψ, y) = p_pool(φ) ∏ p_m(φ, ψ_m, y_m) / p_m(φ)
 
-Only `nuts` and `xla` import JAX, and they are loaded when a chain first has to move.
+`meld.py` is a whole run, and docs/architecture.md leads from each section of the paper to its file. Only
+`engines/nuts.py` and `engines/xla.py` import JAX, and they are loaded when a chain first has to move.
 """
 
 import os

@@ -33,6 +33,16 @@ def variance_of_sum(series: np.ndarray) -> np.ndarray:
     return result
 
 
+def variance_between(series: np.ndarray) -> np.ndarray:
+    """The same, from nothing but the spread of independent populations' totals."""
+    return len(series) * series.sum(1).var(0, ddof=1)
+
+
+def energy_fraction(energy: np.ndarray) -> float:
+    """The least E-BFMI among chains, from energies of shape (chains, draws)."""
+    return float(np.min(array_stats.bfmi(energy, **AXES)))
+
+
 def redundancy(draws: np.ndarray) -> float:
     """Draws for each effective draw, in the worst column."""
     with warnings.catch_warnings(action="ignore"):
@@ -45,8 +55,10 @@ def pareto_smoothed(weights: np.ndarray) -> tuple[np.ndarray, float]:
     if len(weights) < 50:
         return weights, np.inf
     logs = np.log(weights)
-    if np.ptp(np.partition(logs, -25)[-25:]) < 1e-9:
-        return weights, 0.0  # the largest are all equal: there is no tail
+    # The weights of a discrete link take few values. They are bounded, and have no tail to fit.
+    tail = np.sort(logs)[-int(min(len(logs) / 5, 3 * np.sqrt(len(logs)))) :]
+    if (np.diff(tail) > 1e-9).sum() < 0.75 * len(tail):
+        return weights, np.nan
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         smoothed, k = array_stats.psislw(_SIGN * logs)
     return (np.exp(smoothed), float(k)) if np.isfinite(smoothed).all() else (weights, np.inf)

@@ -1,44 +1,34 @@
-"""A whole run: marginals, each submodel alone, the melded draws, and what they are compared with."""
+"""A run from top to bottom: the prior marginals, the melded draws, and then what they are compared with."""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import TypeVar
+from functools import cached_property, partial
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from meldapp.errors import MeldError
-from meldapp.melding.alone import Alone
-from meldapp.melding.apart import Recipe, fit_all
+from meldapp.melding.comparisons import conflict, normal
+from meldapp.melding.comparisons.cut import cut_posterior
+from meldapp.melding.comparisons.run import Run
 from meldapp.melding.context import Context
-from meldapp.melding.cut import cut_posterior
-from meldapp.melding.links import Links
-from meldapp.melding.marginals import LONGEST, Estimator, Marginal, by_row
-from meldapp.melding.part import Part
-from meldapp.melding.pilot import Pilot
-from meldapp.melding.pooling import Pool
-from meldapp.melding.posterior import Posterior
-from meldapp.melding.priors import PriorView
-from meldapp.melding.result import Run
-from meldapp.melding.reweighting import MeldedDraws
-from meldapp.melding.samplers import Sampler
-from meldapp.melding.scales import Scale
-from meldapp.melding.submodel import Submodel
+from meldapp.melding.marginals.estimators import Estimator
+from meldapp.melding.marginals.marginal import Marginal, by_row
+from meldapp.melding.marginals.priors import PriorView
+from meldapp.melding.marginals.scales import Scale
+from meldapp.melding.model.links import Links
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.model.submodel import Remainder, Submodel
+from meldapp.melding.results.reweighting import MeldedDraws
+from meldapp.melding.samplers import attempts
+from meldapp.melding.samplers.own_fit import OwnFit, Recipe
+from meldapp.melding.samplers.part import MeldedModel, Part
+from meldapp.melding.samplers.plan import Sampler, Step, plan
 
-Sampled = TypeVar("Sampled", Posterior, MeldedDraws)
-
-LONGEST_IN_TREE = 6  # a longer one is a hierarchical prior, which dictates and needs no estimate
 ESS_RANGE = (100, 100_000)
 OTHER_ESTIMATORS = (Estimator(), *(Estimator("t-kernel", bandwidth) for bandwidth in (0.5, 1, 2)))
 # The matrices are small, and BLAS threads that wait for a busy core make them fifty times slower.
 single_threaded = threadpool_limits.wrap(limits=1, user_api="blas")
-
-
-def check_ess(ess: int) -> None:
-    if not ESS_RANGE[0] <= ess <= ESS_RANGE[1]:
-        raise MeldError(f"The ESS asked for is {ess:,}. Choose one from {ESS_RANGE[0]} to {ESS_RANGE[1]:,}.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,20 +43,10 @@ class Melding:
     scales: Sequence[Scale] = ()  # where quantiles are matched
     recipes: Sequence[Recipe | None] = ()
     joint: Recipe | None = None  # the model that the submodels were split from
+    remainders: Sequence[Remainder] = ()  # shares that are left out of `link`
     # The last of each
-    _pilots: dict[tuple[int, int], Pilot] = field(default_factory=dict, init=False, repr=False)
+    _models: dict[tuple[int, int], MeldedModel] = field(default_factory=dict, init=False, repr=False)
     _reestimated: dict[MeldedDraws, MeldedDraws] = field(default_factory=dict, init=False, repr=False)
-
-    @cached_property
-    @single_threaded
-    def marginals(self) -> list[Marginal]:
-        """One for each of `links.rows`."""
-        return [self._marginal(row, self.estimator) for row in range(len(self.links.rows))]
-
-    @cached_property
-    @single_threaded
-    def priors(self) -> PriorView:
-        return PriorView.of(self.submodels, self.marginals, self.link, self.links, self.scales)
 
     @single_threaded
     def run(
@@ -83,38 +63,47 @@ class Melding:
         joint: bool = False,
     ) -> Run:
         """`compare` adds the normal approximations and conflict. Each of `cut` gives the link to a cut."""
-        sampler = Sampler(method, tuple(order), factorisation)
-        self.priors.check(pool)
         if joint and not self.joint:
             raise MeldError(
                 "The study has no joint model to fit. Add a [joint] table, or make it with split."
             )
-        pilot = self._pilot(ess, seed)
-        draws, melded = pilot.meld(pool, sampler)
-        approximations = {
-            variant: replace(each, posterior=each.posterior and self._on_scales(each.posterior))
-            for variant, each in (melded.approximations if compare else {}).items()
-        }
-        cuts = {m: cut_posterior(pilot.parts, self.links, m, self.link, ess, pilot.context) for m in cut}
-        whole = self.joint and joint and Alone(self.joint(), self.link, ess, pilot.context, patient=True)
+        self.priors.check(pool)  # the marginals, and whether this pool of them exists
+        model = self._model(ess, seed)
+        steps = plan(model.profiles, self.links, Sampler(method, tuple(order), factorisation))
+        self._start_own_fits(model, steps[0])
+
+        # The melded posterior, by the first sampler that passes its checks
+        sliders = [each for each in self.links.slider_range() if each != pool and self.priors.allows(each)]
+        draws = attempts.melded(model, steps, pool, sliders, partial(self._announce, pool))
+
+        # The comparisons
+        alone = [part.own.fit() for part in model.parts]
+        whole = (
+            OwnFit(
+                self.joint(), (*self.link, *(r.name for r in self.remainders)), ess, model.context, patience=1
+            )
+            if joint and self.joint
+            else None
+        )
         return Run(
             pool,
             self.priors,
-            (self._on_scales(draws),),
-            melded.stages.first.reason,
-            tuple(self._on_scales(part.alone.posterior) for part in pilot.parts),
-            approximations,
-            melded.conflicts if compare else (),
-            tuple(dict.fromkeys(note for submodel in self.submodels for note in submodel.notes)),
-            {m: self._on_scales(posterior) for m, posterior in cuts.items()},
-            whole.posterior if whole else None,
-        )
+            (draws,),
+            tuple(alone),
+            normal.approximate(model, draws) if compare else {},
+            conflict.p_values(model) if compare else (),
+            tuple(note for submodel in self.submodels for note in submodel.notes),
+            {m: cut_posterior(model, m) for m in cut},
+            whole.fit() if whole else None,
+        ).as_stated(self.remainders)
 
     @single_threaded
     def top_up(self, pool: Pool, *, ess: int = 1_000, seed: int = 0) -> MeldedDraws:
         """Draws for this pool alone."""
         self.priors.check(pool)
-        return self._on_scales(self._pilot(ess, seed).top_up(pool))
+        model = self._model(ess, seed)
+        draws = attempts.melded(model, plan(model.profiles, self.links), pool)
+        return replace(draws, sample=draws.sample.as_stated(self.scales, self.remainders))
 
     @single_threaded
     def with_other_estimators(self, draws: MeldedDraws) -> MeldedDraws:
@@ -134,31 +123,52 @@ class Melding:
             self._reestimated[draws] = replace(draws, alternatives=alternatives)
         return self._reestimated[draws]
 
+    @cached_property
+    @single_threaded
+    def marginals(self) -> list[Marginal]:
+        """One for each of `links.rows`."""
+        return [self._marginal(row, self.estimator) for row in range(len(self.links.rows))]
+
+    @cached_property
+    @single_threaded
+    def priors(self) -> PriorView:
+        return PriorView.of(self.submodels, self.marginals, self.link, self.links, self.scales)
+
     def _marginal(self, row: int, estimator: Estimator) -> Marginal:
         m, columns = list(self.links.rows)[row]
-        own = [self.links.views[m].index(k) for k in columns]
-        longest = LONGEST if self.links.is_common else LONGEST_IN_TREE
-        return Marginal(self.submodels[m], estimator, self.context, own, longest)
+        return Marginal(
+            self.submodels[m], estimator, self.context, [self.links.views[m].index(k) for k in columns]
+        )
 
-    def _pilot(self, ess: int, seed: int) -> Pilot:
+    def _model(self, ess: int, seed: int) -> MeldedModel:
         check_ess(ess)
-        if (ess, seed) not in self._pilots:
+        if (ess, seed) not in self._models:
             context, copies, parts = replace(self.context, seed=seed), Counter[str](), []
             for m, (submodel, view) in enumerate(zip(self.submodels, self.links.views, strict=True)):
                 own = context.within(copy) if (copy := copies[submodel.fingerprint]) else context
                 copies[submodel.fingerprint] += 1
                 marginals = {c: self.marginals[row] for (n, c), row in self.links.rows.items() if n == m}
-                alone = Alone(submodel, [self.link[k] for k in view], ess, own)
-                parts.append(Part(submodel, view, marginals, alone, self.scales[m] if self.scales else None))
-            fit_all([part.alone for part in parts], self.recipes, context)
-            self._pilots.clear()
-            self._pilots[ess, seed] = Pilot(parts, self.priors, ess, context)
-        return self._pilots[ess, seed]
+                fit = OwnFit(submodel, [self.link[k] for k in view], ess, own)
+                parts.append(Part(fit, view, marginals, self.scales[m] if self.scales else None))
+            self._models.clear()
+            self._models[ess, seed] = MeldedModel(parts, self.links, self.link, ess, context)
+        return self._models[ess, seed]
 
-    def _on_scales(self, sampled: Sampled) -> Sampled:
-        """Adds the link on each submodel's own scale."""
-        if not self.scales:
-            return sampled
-        names = [name for scale in self.scales for name in scale.names]
-        values = np.hstack([scale.to_own(sampled.sample.atoms) for scale in self.scales])
-        return replace(sampled, sample=sampled.sample.extended(names, values))
+    def _start_own_fits(self, model: MeldedModel, step: Step) -> None:
+        """Slow ones go to other processes, so that the melded result need not wait for them."""
+        if not (executor := self.context.executor):
+            return
+        slow = {m: recipe for m, recipe in enumerate(self.recipes) if recipe and model.parts[m].own.is_slow}
+        needed = [m for m in slow if m in step.first and step.sampler == "own"]
+        for m in [*needed[executor.kept(len(needed)) :], *(m for m in reversed(slow) if m not in needed)]:
+            model.parts[m].own.send(slow[m])
+
+    def _announce(self, pool: Pool, draws: MeldedDraws) -> None:
+        posterior = draws.posterior(pool)
+        shown = ["{} = {:.3g} ± {:.2g}".format(name, *posterior.moments(name)) for name in self.link[:3]]
+        self.context.report(f"Melded, before the last checks: {', '.join(shown)}", 0)
+
+
+def check_ess(ess: int) -> None:
+    if not ESS_RANGE[0] <= ess <= ESS_RANGE[1]:
+        raise MeldError(f"The ESS asked for is {ess:,}. Choose one from {ESS_RANGE[0]} to {ESS_RANGE[1]:,}.")

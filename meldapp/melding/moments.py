@@ -1,9 +1,14 @@
 """Small summaries of draws and weights."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import special, stats
+
+DEPENDENT = 0.03  # correlation, beyond noise
+PROBES, TOLERANCE = 24, 1e-6  # of `are_affine`
+NEAR = 0.1  # interquartile ranges from a draw; a hole between two modes is wider
 
 
 def picked(array: Any, columns: Any) -> Any:
@@ -52,3 +57,54 @@ def robust_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     correlation = scores.T @ scores / len(scores) + 1e-6 * np.eye(len(sd))
     unit = sd / np.sqrt(correlation.diagonal())
     return middle, correlation * np.outer(unit, unit)
+
+
+def within_reach(known: np.ndarray, asked: np.ndarray) -> np.ndarray:
+    """Which `asked` rows lie among the `known` ones, along every coordinate and every principal axis."""
+    known = known[np.isfinite(known).all(1)]
+    if len(known) < 2:
+        return np.zeros(len(asked), dtype=bool)
+    covariance = robust_moments(known)[1]
+    sd = np.sqrt(covariance.diagonal())
+    axes = np.hstack([np.eye(len(sd)), np.linalg.eigh(covariance / np.outer(sd, sd))[1]]) / sd[:, None]
+    # Among more axes, more rows pass the last known one by chance.
+    reached, near = np.ones(len(asked), dtype=bool), NEAR * np.sqrt(len(sd))
+    for ordered, values in zip(np.sort(known @ axes, axis=0).T, (asked @ axes).T, strict=True):
+        after = np.searchsorted(ordered, values).clip(1, len(ordered) - 1)
+        gaps = np.minimum(abs(values - ordered[after - 1]), abs(ordered[after] - values))
+        reached &= gaps <= near * np.ptp(ordered[[len(ordered) // 4, -1 - len(ordered) // 4]]) + 1e-9
+    return reached
+
+
+def dependence(draws: np.ndarray, worth: float) -> np.ndarray:
+    """Which pairs of columns depend on each other, where `worth` draws count as one."""
+    scores = normal_scores(draws)
+    # Components that share only a scale are uncorrelated, but their sizes are not.
+    ties = np.array([np.atleast_2d(np.corrcoef(each.T)) for each in (scores, abs(scores))])
+    return abs(ties).max(0) > DEPENDENT + 4 * np.sqrt(worth / len(draws))
+
+
+def are_affine(
+    function: Callable[[np.ndarray], np.ndarray], free: np.ndarray, spread: float, rng: np.random.Generator
+) -> np.ndarray:
+    """For each row of `free`: whether the function is affine in those inputs, wherever the others stand."""
+
+    def probed(free: np.ndarray) -> np.ndarray:
+        base, a, b = spread * rng.standard_normal((3, len(free), PROBES, free.shape[1]))
+        corners = base + np.stack([0 * a, a, b, a + b]) * free[:, None]
+        f = function(corners.reshape(-1, free.shape[1])).reshape(4, len(free), PROBES, -1)
+        return (
+            abs(f[0] - f[1] - f[2] + f[3]) <= TOLERANCE * (np.ptp(f, axis=0) + TOLERANCE * abs(f[0]))
+        ).all((1, 2))
+
+    return np.concatenate([probed(rows) for rows in np.array_split(free, 1 + len(free) // 50)])
+
+
+def spread_out(points: np.ndarray, count: int) -> np.ndarray:
+    """Rows that lie far apart in rank, so that no outlier is chosen for being one."""
+    ranks = stats.rankdata(points, axis=0)
+    chosen, distance = [0], np.full(len(points), np.inf)
+    for _ in range(count - 1):
+        distance = np.minimum(distance, ((ranks - ranks[chosen[-1]]) ** 2).sum(1))
+        chosen.append(int(np.argsort(distance)[int(0.9 * len(points))]))
+    return points[chosen]

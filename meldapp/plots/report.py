@@ -13,8 +13,7 @@ from meldapp.formats import decode
 from meldapp.plots.drawings.graph import graph_svg
 from meldapp.plots.drawings.miniatures import quantile_fit_svg, triangle_svg
 from meldapp.plots.drawings.structure import structure_svg
-from meldapp.plots.findings import sensitivity as words
-from meldapp.plots.findings import tables
+from meldapp.plots.findings import tables, words
 from meldapp.plots.palette import colour
 from meldapp.plots.series import normal_notes
 from meldapp.plots.takeaway import STUDY_FILE, Takeaway
@@ -159,8 +158,15 @@ def _diagnostics(takeaway: Takeaway) -> list[Markup]:
         notice(each.verdict.level, tag("strong", each.label, ". "), each.verdict.sentence)
         for each in takeaway.series
     ]
+    checks = words.checks(takeaway.series[0].verdict, partial(label, takeaway.study))
     stages = markup.table(tables.stages(takeaway.series[0].posterior), text_columns=2)
-    return [tag("p", takeaway.run.reason), stages, *verdicts, *_notes(markup.GLOSSARY, *takeaway.run.notes)]
+    return [
+        tag("p", takeaway.run.reason),
+        stages,
+        checks,
+        *verdicts,
+        *_notes(markup.GLOSSARY, *takeaway.run.notes),
+    ]
 
 
 def _reproduction(takeaway: Takeaway) -> list[Markup]:

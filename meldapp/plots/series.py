@@ -1,13 +1,15 @@
 """The results that a run is compared by. The page, the terminal and the report all list them from here."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from meldapp.errors import MeldError
-from meldapp.melding.pooling import Pool
-from meldapp.melding.posterior import Posterior
-from meldapp.melding.result import Run
-from meldapp.melding.verdict import Verdict, judge, judge_weights
+from meldapp.melding.comparisons.run import Run
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.results.checks import judge
+from meldapp.melding.results.posterior import Posterior
+from meldapp.melding.results.verdict import Verdict
 from meldapp.plots.palette import JOINT, MELDED, NEUTRAL, colour
 
 NORMAL_DASHES = {"poe": "dashed", "dictatorial": "dotted"}
@@ -22,10 +24,11 @@ class Series:
     colour: str
     dash: str = "solid"
     has_curve: bool = True
+    shown: tuple[str, ...] = ()  # elements of arrays that are on show, which the verdict must cover too
 
     @cached_property
     def verdict(self) -> Verdict:
-        return judge(self.posterior, self.posterior.scalars or self.posterior.names)
+        return verdict_with(self.posterior, self.shown)
 
     @property
     def trusted(self) -> bool:
@@ -35,8 +38,18 @@ class Series:
     def caption(self) -> str:
         return self.label + ("" if self.trusted else " (unreliable)")
 
+    def trusts(self, parameter: str) -> bool:
+        """One row can be unreliable on its own, and reliable though another is not."""
+        return judge(self.posterior, [parameter]).trusted
+
     def has(self, parameter: str) -> bool:
         return parameter in self.posterior.sample.columns
+
+
+def verdict_with(posterior: Posterior, shown: Sequence[str] = ()) -> Verdict:
+    """On the link and the scalars, which are always listed, and on those `shown` that it has."""
+    names = [*posterior.scalars, *(name for name in shown if name in posterior.sample.columns)]
+    return judge(posterior, list(dict.fromkeys(names)) or posterior.names)
 
 
 def compared(run: Run, normal: str | None = None) -> list[Series]:
@@ -91,7 +104,7 @@ def _gap(run: Run, variant: str) -> float:
     if not found.posterior or not run.priors.allows(pool):
         return 0
     melded = run.under(pool)
-    if not judge_weights(melded, link := list(melded.sample.link)).trusted:
+    if not judge(melded, link := list(melded.sample.link)).trusted:
         return 0
     pairs = [(melded.moments(name), found.posterior.moments(name)[0]) for name in link]
     return max((abs(other - mean) / sd for (mean, sd), other in pairs if sd > 0), default=0)

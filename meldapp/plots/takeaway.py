@@ -9,11 +9,11 @@ from importlib.metadata import version
 
 import pandas as pd
 
-from meldapp.melding import sensitivity
-from meldapp.melding.pooling import RULES
-from meldapp.melding.posterior import Posterior
-from meldapp.melding.result import Run, select
-from meldapp.melding.sensitivity import Conclusion
+from meldapp.melding.comparisons import sensitivity
+from meldapp.melding.comparisons.run import Run, select
+from meldapp.melding.comparisons.sensitivity import Conclusion
+from meldapp.melding.model.pooling import RULES
+from meldapp.melding.results.posterior import Posterior
 from meldapp.plots.charts import sweeps
 from meldapp.plots.charts.picture import Picture
 from meldapp.plots.charts.posteriors import Frame, live_layers, posterior_chart, views_of
@@ -57,7 +57,7 @@ class Takeaway:
 
     @cached_property
     def series(self) -> list[Series]:
-        return compared(self._own_run)
+        return [replace(each, shown=tuple(self.plotted)) for each in compared(self._own_run)]
 
     @cached_property
     def plotted(self) -> list[str]:
@@ -146,6 +146,7 @@ class Takeaway:
                 "What the pooling moves",
                 lambda: tables.shifts(self.findings[self.plotted[0]].ranking),
             ),
+            "checks": ("Checks behind the verdict", lambda: tables.checks(self.series[0].verdict)),
             "conflict": ("Conflict between submodels", lambda: tables.conflicts(self.run)),
         }
         if len(self.by_estimator) > 1:
@@ -184,7 +185,6 @@ class Takeaway:
             "study": self.study.title,
             "data": "simulated" if self.study.simulated else self.study.credit,
             "result": series.label,
-            "verdict": series.verdict.sentence,
             "command": self.command,
             "versions": self.versions,
         }

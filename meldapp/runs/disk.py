@@ -10,7 +10,7 @@ from typing import Any
 from meldapp.bundled import home
 from meldapp.errors import MeldError
 
-FORMAT = 1
+FORMAT = 2
 SAVED_GB = 20
 
 

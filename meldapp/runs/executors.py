@@ -1,6 +1,7 @@
 """Where independent fits go: this machine's other cores, or a Dask cluster."""
 
 import math
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -26,7 +27,7 @@ class Local:
         return math.ceil(count / self.cores)
 
     def submit(self, task: Callable[[], Any]) -> Future:
-        return loky.get_reusable_executor(self.cores - 1, timeout=IDLE).submit(task)
+        return loky.get_reusable_executor(self.cores - 1, timeout=IDLE, initializer=_give_way).submit(task)
 
 
 class Cluster:
@@ -40,6 +41,7 @@ class Cluster:
 
     def submit(self, task: Callable[[], Any]) -> Future:
         outcome: Future = Future()
+        outcome.set_running_or_notify_cancel()
 
         def pass_on(done: Any) -> None:
             try:
@@ -54,10 +56,20 @@ class Cluster:
         return outcome
 
 
+def local() -> Executor | None:
+    return Local() if loky.cpu_count() > 1 else None
+
+
+def _give_way() -> None:
+    """The melded result, which the caller samples, comes before the comparisons."""
+    if hasattr(os, "nice"):
+        os.nice(10)
+
+
 @contextmanager
-def executor(scheduler: str | None = None) -> Iterator[Executor]:
+def executor(scheduler: str | None = None) -> Iterator[Executor | None]:
     if scheduler is None:
-        yield Local()
+        yield local()
         return
     if not find_spec("distributed"):
         raise MeldError("A scheduler needs Dask, which is missing. Install meldapp[dask].")

@@ -1,5 +1,6 @@
 """Results for other programs: weighted draws for ArviZ, and tables for spreadsheets."""
 
+import json
 import tempfile
 import warnings
 from collections.abc import Callable, Mapping
@@ -12,9 +13,10 @@ import pandas as pd
 from meldapp.errors import MeldError
 from meldapp.formats import split_element
 from meldapp.melding.context import stream
+from meldapp.melding.engines.arrays import CHAINS
 from meldapp.melding.moments import resampled
-from meldapp.melding.moves import CHAINS
-from meldapp.melding.posterior import Posterior
+from meldapp.melding.results.checks import judge_all
+from meldapp.melding.results.posterior import Posterior
 
 FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
@@ -38,17 +40,20 @@ def to_arviz(posterior: Posterior) -> Any:
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         import arviz
 
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(posterior=_dataset(posterior))
-    return xarray.DataTree.from_dict({"posterior": _dataset(posterior)})
+    groups = _groups(posterior, {})
+    return (
+        arviz.InferenceData(**groups)
+        if arviz.__version__.startswith("0.")
+        else xarray.DataTree.from_dict(groups)
+    )
 
 
 def to_netcdf(posterior: Posterior, attributes: Mapping[str, str]) -> bytes:
     """What `arviz.from_netcdf` reads. The server calls this, so it does without importing ArviZ."""
-    dataset = _dataset(posterior).assign_attrs({k: v.replace("\0", " ") for k, v in attributes.items()})
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "draws.nc"
-        dataset.to_netcdf(path, group="posterior", engine="h5netcdf")
+        for group, dataset in _groups(posterior, attributes).items():
+            dataset.to_netcdf(path, "a" if path.exists() else "w", group=group, engine="h5netcdf")
         return path.read_bytes()
 
 
@@ -76,7 +81,8 @@ def _unwritable(folder: Path, error: OSError) -> MeldError:
     return MeldError(f"{folder}: the results cannot be saved ({error.strerror}). Name another folder.")
 
 
-def _dataset(posterior: Posterior) -> Any:
+def _groups(posterior: Posterior, attributes: Mapping[str, str]) -> dict[str, Any]:
+    """The draws with the verdict on all of them, and the sampler's statistics."""
     import xarray
 
     sample = posterior.sample
@@ -86,6 +92,41 @@ def _dataset(posterior: Posterior) -> Any:
         ess = np.fmin.reduce(posterior.precision(sample.link)["ess"], initial=len(sample))
         rows = resampled(posterior.weights, CHAINS * max(int(ess) // CHAINS, 4), stream("export"))
         chains = CHAINS
+    verdict = judge_all(posterior)
+    checks = [
+        {"check": c.name, "subject": c.subject, "value": str(c.value), "limit": c.limit, "status": c.status}
+        for c in verdict.checks
+    ]
+    stages = [
+        {
+            "submodel": s.submodel,
+            "method": s.table.method,
+            "draws": len(s.table.link),
+            "divergences": s.table.divergences,
+        }
+        for s in sample.stages
+    ]
+    facts = {**attributes, "verdict": verdict.sentence, "checks": json.dumps(checks)}
+    facts = {key: text.replace("\0", " ") for key, text in facts.items()}
+    draws = _dataset(posterior, rows, chains).assign_attrs(facts, trusted=int(verdict.trusted))
+
+    statistics = {"stage_one_draw": sample.stages[0].rows[rows]}
+    for stage in sample.stages:
+        for name, values in stage.table.statistics.items():  # a sum over the stages; of flags, whether any
+            own = values[stage.rows[rows]]
+            statistics[name] = statistics[name] + own if name in statistics else own
+    variables = {name: (("chain", "draw"), values.reshape(chains, -1)) for name, values in statistics.items()}
+    coords = {axis: draws.coords[axis] for axis in ("chain", "draw")}
+    return {
+        "posterior": draws,
+        "sample_stats": xarray.Dataset(variables, coords, {"stages": json.dumps(stages)}),
+    }
+
+
+def _dataset(posterior: Posterior, rows: np.ndarray, chains: int) -> Any:
+    import xarray
+
+    sample = posterior.sample
     arrays: dict[str, dict[tuple[int, ...], np.ndarray]] = {}
     for name in posterior.names:
         element, bracket, owner = name.partition(" (")

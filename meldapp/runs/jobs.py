@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from meldapp.errors import MeldError
+from meldapp.melding.comparisons.run import Run
 from meldapp.melding.context import Context
+from meldapp.melding.marginals.priors import PriorView
 from meldapp.melding.meld import Melding
-from meldapp.melding.priors import PriorView
-from meldapp.melding.result import Run
-from meldapp.melding.reweighting import MeldedDraws
+from meldapp.melding.results.reweighting import MeldedDraws
 from meldapp.runs import disk, saved
 from meldapp.runs.cache import DiskStore
-from meldapp.runs.executors import Local
+from meldapp.runs.executors import local
 from meldapp.runs.saved import Settings
 from meldapp.study.build import build
 from meldapp.study.description import Description, describe
@@ -94,7 +94,7 @@ def _source(study: Study, entry: Entry) -> Source | None:
 def _melding(study: Study, report: Report) -> Melding:
     def make() -> Melding:
         context = Context(
-            store=DiskStore(), report=lambda step, fraction: _listener[0](step, fraction), executor=Local()
+            store=DiskStore(), report=lambda step, fraction: _listener[0](step, fraction), executor=local()
         )
         return build(study, context, [_source(study, entry) for entry in study.entries])
 

@@ -13,11 +13,11 @@ import h5netcdf
 import numpy as np
 
 from meldapp.errors import MeldError
-from meldapp.melding.pooling import Pool
-from meldapp.melding.result import Run
-from meldapp.melding.reweighting import MeldedDraws
-from meldapp.melding.verdict import judge
-from meldapp.runs import disk, encoding
+from meldapp.melding.comparisons.run import Run
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.results.checks import judge
+from meldapp.melding.results.reweighting import MeldedDraws
+from meldapp.runs import disk, migration, schema
 from meldapp.runs.export import to_netcdf
 from meldapp.study.spec import storage
 from meldapp.study.spec.study import Study
@@ -56,7 +56,7 @@ def save_study(folder: Path, study: Study) -> None:
 
 def save(folder: Path, study: Study, settings: Settings, result: Run | MeldedDraws) -> None:
     """run.json goes last, so a folder without it holds a run that never finished."""
-    structure, arrays = encoding.encode(result)
+    structure, arrays = schema.write(result)
     save_study(folder, study)
     draws = _netcdf(result.under(settings.pool), arrays)
     disk.check_room(len(draws))
@@ -86,7 +86,10 @@ def load(folder: Path) -> Any:
     try:
         with h5netcdf.File(folder / DRAWS, "r") as file:
             arrays = {name: variable[...] for name, variable in file[GROUP].variables.items()}
-        return encoding.decode(document["result"], arrays)
+        result = document["result"]
+        return schema.read(
+            migration.from_format_1(result, arrays) if document["format"] == 1 else result, arrays
+        )
     except (OSError, KeyError, TypeError, ValueError):
         raise MeldError(f"{DRAWS} is damaged, or does not match {SETTINGS}.") from None
 

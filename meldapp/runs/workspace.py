@@ -14,9 +14,9 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 from meldapp.errors import MeldError
+from meldapp.melding.comparisons.run import Run
 from meldapp.melding.context import digest
-from meldapp.melding.pooling import Pool
-from meldapp.melding.result import Run
+from meldapp.melding.model.pooling import Pool
 from meldapp.runs import disk, jobs, saved
 from meldapp.runs.cache import code_version
 from meldapp.runs.saved import Settings

@@ -7,12 +7,14 @@ from functools import partial
 import numpy as np
 
 from meldapp.errors import MeldError
-from meldapp.melding import matching
-from meldapp.melding.apart import Recipe
 from meldapp.melding.context import Context
+from meldapp.melding.marginals import quantile_matching as matching
 from meldapp.melding.meld import Melding, single_threaded
-from meldapp.melding.submodel import Submodel
+from meldapp.melding.model.links import Links
+from meldapp.melding.model.submodel import Submodel
+from meldapp.melding.samplers.own_fit import Recipe
 from meldapp.study.linking import Linking, expand, linking
+from meldapp.study.shares import remainders
 from meldapp.study.spec.study import Entry, Study
 from meldapp.study.submodels.sources import Source, opinion_source, read_source
 
@@ -29,19 +31,36 @@ def build(study: Study, context: Context, sources: Sequence[Source | None] | Non
             'The study has no link. Name the quantity that the submodels share, as in link = ["theta"].'
         )
     found = linking(study, sources)
+    submodels, stated = _submodels(study, found), found.link
+    if left_out := remainders(submodels, found.link) if found.links.is_common else []:
+        kept = [k for k, name in enumerate(found.link) if name not in dict(left_out)]
+        own = [(source, [names[k] for k in kept]) for source, names in found.sources]
+        found = Linking(tuple(found.link[k] for k in kept), Links.common(len(own), len(kept)), own)
+        submodels = _submodels(study, found)
     link, real = found.link, _counts_made_real(found)
-    submodels: list[Submodel] = []
-    for entry, (source, names), marks in zip(study.entries, found.sources, real, strict=True):
-        submodels.append(source.submodel(entry.name, names, marks))
-    _qualify(submodels, link)
+    _qualify(submodels, stated)
     if study.reference:
         return _matched(study, found, submodels, context)
     recipes: list[Recipe | None] = []
     for entry, (_, names), marks, submodel in zip(study.entries, found.sources, real, submodels, strict=True):
         recipe = partial(_remade, study.with_entries([entry]), names, marks, submodel.parameters)
         recipes.append(recipe if entry.model else None)
-    joint = partial(_joint, study, link) if study.joint else None
-    return Melding(submodels, link, found.links, study.estimator, context, recipes=recipes, joint=joint)
+    joint = partial(_joint, study, stated, (*link, *dict(left_out))) if study.joint else None
+    return Melding(
+        submodels,
+        link,
+        found.links,
+        study.estimator,
+        context,
+        recipes=recipes,
+        joint=joint,
+        remainders=left_out,
+    )
+
+
+def _submodels(study: Study, found: Linking) -> list[Submodel]:
+    triples = zip(study.entries, found.sources, _counts_made_real(found), strict=True)
+    return [source.submodel(entry.name, names, real) for entry, (source, names), real in triples]
 
 
 def _counts_made_real(found: Linking) -> list[np.ndarray]:
@@ -63,7 +82,7 @@ def _remade(study: Study, link: list[str], real: np.ndarray, parameters: tuple[s
     return submodel
 
 
-def _joint(study: Study, link: tuple[str, ...]) -> Submodel:
+def _joint(study: Study, link: tuple[str, ...], order: tuple[str, ...]) -> Submodel:
     assert study.joint
     source = read_source(study, study.joint)
     assert source
@@ -74,7 +93,9 @@ def _joint(study: Study, link: tuple[str, ...]) -> Submodel:
         raise MeldError(
             f"The link has {len(link)} components, but {len(names)} in the joint model. Make them agree."
         )
-    return source.submodel("The joint model", names, np.zeros(len(names), dtype=bool))
+    return source.submodel(
+        "The joint model", [names[link.index(name)] for name in order], np.zeros(len(names), dtype=bool)
+    )
 
 
 @single_threaded

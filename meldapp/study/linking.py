@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from meldapp.errors import MeldError
 from meldapp.formats import split_element
 from meldapp.formats.text.wording import counted
-from meldapp.melding.links import Links
+from meldapp.melding.model.links import Links
 from meldapp.study.spec.study import Study
 from meldapp.study.submodels.sources import Source, opinion_source
 

@@ -13,12 +13,14 @@ from numpyro.infer import init_to_value
 from numpyro.infer.util import initialize_model
 
 from meldapp.bugs.compiler.model import Model
-from meldapp.melding.xla import compiled
+from meldapp.melding.engines.xla import compiled
 from meldapp.study.submodels.bugs.submodel import BugsSource
 from tests.benchmarks import jags_peer, numpyro_peer
 from tests.conftest import SHARED
 
 STEPS = 5_000
+
+jax.config.update("jax_enable_x64", True)
 
 
 def microseconds(log_density, start):

@@ -15,7 +15,7 @@ from pathlib import Path
 import meldapp
 from meldapp.bundled import EXAMPLES
 from meldapp.melding.context import Context
-from meldapp.melding.pooling import Pool
+from meldapp.melding.model.pooling import Pool
 from meldapp.study.build import build
 from tests.conftest import SHARED
 

@@ -21,10 +21,12 @@ def test_the_whole_path_on_hiv(visitor, server):
     visitor.tab("Runs")
     visitor.sees("No runs yet")
     visitor.click("Run")
-    visitor.sees("warming up")
+    visitor.sees("Tempering the melded posterior")
     visitor.sees("Distinct stage-one draws")
     visitor.sees("Reliable")
     visitor.sees("in some conflict")
+    visitor.page.get_by_text("The checks behind this verdict").click()
+    visitor.sees("Coverage of the variance")
 
     visitor.tab("Compare")
     for row in (

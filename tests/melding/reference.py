@@ -3,8 +3,8 @@
 import pandas as pd
 import pytest
 
-from meldapp.melding.pooling import Pool
-from meldapp.melding.verdict import judge
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.results.checks import judge
 from meldapp.study.spec.storage import load
 
 POOLS = {

@@ -1,5 +1,6 @@
 """Small studies whose melded posterior is known, and the comparison of a sampled one with it."""
 
+import re
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,8 +8,8 @@ import pandas as pd
 from scipy import special, stats
 
 from meldapp.melding.context import Context
-from meldapp.melding.pooling import Pool
-from meldapp.melding.verdict import judge
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.results.checks import judge
 from meldapp.study.build import build
 from meldapp.study.spec import toml
 
@@ -117,6 +118,19 @@ def deterministic(name, mean, sd, y):
     return _gaussian(text, name, mean, [[sd, 1, 0], [sd, 0, 0], [sd, 0, 1]], y)
 
 
+def large(known, name="pad"):
+    """The same submodel with too many unknowns for particles. They have no bearing on the rest."""
+    padding = f"for (k in 1:50) {{ {name}[k] ~ dnorm(0, 1)\nseen[k] ~ dnorm({name}[k], 1) }}\n}}"
+    text, values = known.entry["model"][:-1] + padding.encode(), known.entry["values"] | {"seen": [0.0] * 50}
+    return replace(known, entry={"model": text, "values": values})
+
+
+def disguised(known):
+    """A deterministic link in which no probe sees the normal, so that its marginal must be estimated."""
+    text = re.sub(rb"phi <- (\w+) \+ (\w+)", rb"\g<0> + 1.0E-4 * sin(\1 * \2)", known.entry["model"])
+    return replace(known, entry=known.entry | {"model": text})
+
+
 def imported(known, rng, *, posterior=10_000, prior=20_000, stated=None):
     """The same submodel as independent draws. Its posterior of the link must be normal."""
     phi = rng.normal(*moments(known.log_marginal + known.log_likelihood), posterior)
@@ -178,5 +192,5 @@ def assert_right_or_flagged(posterior, expected):
         assert_matches(posterior, expected)
 
 
-SUM = deterministic("a", 0, 1.5, y=1.0)
+SUM = disguised(deterministic("a", 0, 1.5, y=1.0))
 ROOT = founder("b", 2, 1.5, y=0.0)

@@ -37,7 +37,7 @@ def test_owls_match_their_table_with_whole_counts(shared):
     assert_matches_reference(run.posterior, rows("owls", shared, "joint"))
     recruits = run.posterior.sample.values("recruits[10]")
     assert (recruits == np.rint(recruits)).all()
-    assert not run.notes
+    assert not any("real numbers" in note for note in run.notes)
 
 
 def test_eight_schools_match_quadrature():

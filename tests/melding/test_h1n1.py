@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from meldapp.melding import sensitivity
+from meldapp.melding.comparisons import sensitivity
 from meldapp.melding.context import Context
 from meldapp.study.build import build
 from tests.melding.reference import MATCH, POOLS, assert_matches_reference, real_study, rows

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 from meldapp.melding.context import Context
-from meldapp.melding.verdict import judge
+from meldapp.melding.results.checks import judge
+from meldapp.melding.samplers.own_fit import OwnFit
 from meldapp.plots.series import normal_notes
 from meldapp.study.build import build
 from meldapp.study.spec.study import Entry
@@ -67,7 +68,7 @@ def exported(study, melding, posterior, prior):
     """The study with its first submodel as two CSV files."""
     rng, submodel = np.random.default_rng(0), melding.submodels[0]
     (part,) = submodel.prior()
-    drawn = melding._pilot(1_000, 0).parts[0].alone.table(posterior).link
+    drawn = OwnFit(submodel, [LINK], 1_000, Context()).draws(posterior)[0].link
     files = {
         "posterior.csv": csv(**{LINK: drawn[:, 0]}),
         "prior.csv": csv(**{LINK: part.simulate(rng.standard_normal((prior, part.noise_size)))[:, 0]}),

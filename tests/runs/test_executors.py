@@ -12,11 +12,11 @@ import meldapp
 from meldapp.melding.context import Context
 from meldapp.runs.executors import Local
 from meldapp.study.build import build
-from tests.melding.studies import founder, stochastic, study_of
+from tests.melding.studies import founder, large, stochastic, study_of
 
 pytestmark = pytest.mark.xdist_group("stages")
 
-STUDY = study_of(founder("b", 2, 1.5, y=0.0).entry, stochastic("c", -1, 2, y=1.5).entry)
+STUDY = study_of(large(founder("b", 2, 1.5, y=0.0)).entry, large(stochastic("c", -1, 2, y=1.5), "more").entry)
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +38,7 @@ def test_local_processes_give_the_same_numbers(expected):
     found = build(STUDY, context).run(STUDY.pool()).posterior.summary(["phi", "b", "c"])
     assert "B: sampling in another process" in steps
     assert "B: warming up" not in steps
+    assert steps.index("B + A: sampling") < steps.index("B: sampling in another process")
     assert found.equals(expected)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from meldapp.plots.charts.posteriors import Frame, live_layers
-from meldapp.plots.findings.sensitivity import conflicts
+from meldapp.plots.findings.words import conflicts
 from meldapp.study.spec.study import Entry
 from meldapp.ui.state.draft import Draft
 from meldapp.ui.tabs.compare import CompareTab

@@ -111,6 +111,11 @@ class Density:
         )
         self.inputs = np.concatenate([self._coordinates.elements, self.counts, self._aliases(given)])
         self.assignments += [Assignment(part, Gather(self._aliases(part))) for part in self._wholly_given()]
+        assigned, scored = (
+            (a.targets.size for a in self.assignments),
+            (f.relation.targets.size for f in self.factors),
+        )
+        self.work = sum(assigned) + sum(scored)  # numbers that one evaluation computes
         self.program = Program(model.values, self.inputs, self.assignments)
 
     def __call__(self, vector: Array) -> tuple[Array, Array]:
@@ -122,6 +127,15 @@ class Density:
                 total = total + rows.sum(-1)
         outputs = concatenate([vector[..., :0], value(self.outputs)])  # fixed outputs take the batch's shape
         return where(abs(total) < np.inf, total, -np.inf), outputs
+
+    def with_prior(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For rows in NumPy: the log density of the latent nodes alone, and then what a call gives."""
+        value, totals = self.program.run(np.asfortranarray(vectors)), np.zeros((2, len(vectors)))
+        with np.errstate(all="ignore"):
+            for factor, rows in zip(self.factors, self._rows(value), strict=True):
+                totals[int(self._held[factor.relation.heads[0]]) :] += rows.sum(-1)
+        prior, joint = np.where(abs(totals) < np.inf, totals, -np.inf)
+        return prior, joint, concatenate([vectors[:, :0], value(self.outputs)])
 
     def by_factor(self, vector: Array) -> Array:
         """Each row's term of the log density, in the order of `factors`."""

@@ -39,7 +39,8 @@ class Step(Protocol):
 
 
 def _stretched(array: Array, shape: tuple[int, ...]) -> Array:
-    return namespace(array).broadcast_to(array, (*array.shape[: array.ndim - len(shape)], *shape))
+    whole = (*array.shape[: array.ndim - len(shape)], *shape)
+    return array if array.shape == whole else namespace(array).broadcast_to(array, whole)
 
 
 def flattened(array: Array, shape: tuple[int, ...]) -> Array:

@@ -65,8 +65,8 @@ class StartFinder:
             None if improper else Simulator(self.model, density.latent, given=density.given, use_data=True)
         )
 
-    def find(self, rng: np.random.Generator, given: np.ndarray) -> np.ndarray:
-        """One vector for `Density`, ending in `given`."""
+    def find(self, rng: np.random.Generator, given: np.ndarray, *, dispersed: bool = False) -> np.ndarray:
+        """One vector for `Density`, ending in `given`. If `dispersed`, a possible one, and not the best."""
         rows = np.tile(given, (self.batch, 1))
         for attempt in range(ROUNDS):
             candidates = np.concatenate([self._near_origin(rng, rows, attempt), self._from_prior(rng, rows)])
@@ -78,9 +78,10 @@ class StartFinder:
             if not len(candidates):
                 continue
             broken = self._broken(candidates).sum(axis=1)
-            best = candidates[
-                np.lexsort((-self.density(candidates)[0], self._extreme(candidates), broken))[0]
-            ]
+            ranks = -self.density(candidates)[0]
+            if dispersed and not self.initial:  # any of the better half; the rest may be absurd
+                ranks = (ranks > np.median(ranks)) + rng.random(len(ranks))
+            best = candidates[np.lexsort((ranks, self._extreme(candidates), broken))[0]]
             # Counts are mended at once, and coordinates only if fresh candidates keep failing.
             everything = attempt % 4 == 3 and self.density.size <= NUDGED_COORDINATES
             places = np.arange(0 if everything else self.density.size, len(best) - len(given))
@@ -89,6 +90,16 @@ class StartFinder:
             if not self._broken(best[None]).any():
                 return self._matched(best) if self.initial else best
         raise self._explain(self._near_origin(rng, rows, 0))
+
+    def forward_draws(
+        self, rng: np.random.Generator, given: np.ndarray, spread: np.ndarray | float = 1
+    ) -> np.ndarray:
+        """Vectors from the prior, with its noise scaled by `spread`. Those that overflow are not finite."""
+        assert self.prior
+        if not self.density.latent.size:
+            return given
+        noise = spread * rng.standard_normal((len(given), self.prior.noise_size))
+        return self.from_values(self.prior(np.hstack([noise, given]))[0], given)
 
     def from_values(self, latent: np.ndarray, given: np.ndarray) -> np.ndarray:
         """Vectors for `Density`, from rows of the values of its `latent` and `given` elements."""
@@ -153,10 +164,7 @@ class StartFinder:
     def _from_prior(self, rng: np.random.Generator, given: np.ndarray) -> np.ndarray:
         if not self.prior or not self.density.latent.size:
             return np.zeros((0, len(self.density.inputs)))
-        noise = rng.standard_normal((len(given), self.prior.noise_size)) * rng.choice(
-            [0.2, 1], (len(given), 1)
-        )
-        return self.from_values(self.prior(np.hstack([noise, given]))[0], given)
+        return self.forward_draws(rng, given, rng.choice([0.2, 1], (len(given), 1)))
 
     def _broken(self, vectors: np.ndarray) -> np.ndarray:
         terms = self.density.by_factor(vectors)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.special
 
 Array = Any  # a NumPy or JAX array, or a float
+FEW = 64  # elements
 
 
 def is_traced(*arrays: Array) -> bool:
@@ -72,12 +73,16 @@ def concatenate(parts: list[Array]) -> Array:
     if len(parts) <= 1:
         return parts[0] if parts else np.zeros(0)
     batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    stretched = [namespace(part).broadcast_to(part, (*batch, part.shape[-1])) for part in parts]
+    stretched = [
+        p if p.shape[:-1] == batch else namespace(p).broadcast_to(p, (*batch, p.shape[-1])) for p in parts
+    ]
     return namespace(*parts).concatenate(stretched, axis=-1)
 
 
 def take(vector: Array, index: np.ndarray) -> Array:
     """`vector[..., index]`, as a slice where possible."""
+    if index.size <= FEW and vector.ndim > 1 and not is_traced(vector):
+        return vector[..., index]  # each element's draws then lie together, which NumPy loops over fastest
     flat = index.ravel()
     step = int(flat[1] - flat[0]) if flat.size > 1 else 1
     if flat.size and step > 0 and np.all(np.diff(flat) == step):

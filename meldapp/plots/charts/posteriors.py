@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meldapp.melding.lattice import smoothed_histogram, window_of
-from meldapp.melding.posterior import Posterior
+from meldapp.melding.marginals.lattice import smoothed_histogram, window_of
+from meldapp.melding.results.posterior import Posterior
 from meldapp.plots.charts.chart import NOTHING, Chart, Layer, Range, contours, segments, under
 from meldapp.plots.palette import MELDED, NEUTRAL
 from meldapp.plots.series import Series

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from meldapp.melding.pooling import Pool
-from meldapp.melding.priors import PriorView
+from meldapp.melding.marginals.priors import PriorView
+from meldapp.melding.model.pooling import Pool
 from meldapp.plots.charts.chart import NOTHING, Chart, Layer, contours, under
 from meldapp.plots.palette import MELDED, NEUTRAL, colour
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from meldapp.melding.posterior import Posterior
+from meldapp.melding.results.posterior import Posterior
 from meldapp.plots.charts.chart import NOTHING, Chart, Layer, Range, segments, under
 from meldapp.plots.palette import LINEAR, MELDED, NEUTRAL
 

@@ -5,7 +5,7 @@ from functools import partial
 
 from markupsafe import Markup
 
-from meldapp.melding.priors import PriorView
+from meldapp.melding.marginals.priors import PriorView
 from meldapp.plots.drawings.drawing import Drawing
 from meldapp.plots.drawings.graph import MOST_NODES, graph_svg
 from meldapp.plots.drawings.miniatures import quantile_fit_svg

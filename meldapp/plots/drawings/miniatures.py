@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from meldapp.melding.pooling import Pool
+from meldapp.melding.model.pooling import Pool
 from meldapp.plots.palette import MELDED, NEUTRAL, colour
 from meldapp.plots.text.markup import tag
 from meldapp.plots.text.numbers import number

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 from markupsafe import Markup
 
-from meldapp.melding.priors import PriorView
+from meldapp.melding.marginals.priors import PriorView
 from meldapp.plots.charts.chart import Chart, Layer
 from meldapp.plots.palette import MELDED, colour
 from meldapp.plots.text.markup import tag

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from meldapp.melding import sensitivity
-from meldapp.melding.pooling import Pool
-from meldapp.melding.posterior import Posterior
-from meldapp.melding.result import Run
-from meldapp.melding.sensitivity import Conclusion, Ranking
+from meldapp.melding.comparisons import sensitivity
+from meldapp.melding.comparisons.run import Run
+from meldapp.melding.comparisons.sensitivity import Conclusion, Ranking
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.results.posterior import Posterior
 from meldapp.plots.charts.sweeps import GAP, POE_AT
 
 RANKED = 300  # parameters at most; scalars come first

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from meldapp.melding.posterior import Posterior
-from meldapp.melding.result import Run
-from meldapp.melding.sensitivity import Ranking
+from meldapp.melding.comparisons.run import Run
+from meldapp.melding.comparisons.sensitivity import Ranking
+from meldapp.melding.results.posterior import Posterior
+from meldapp.melding.results.verdict import Verdict
 from meldapp.plots.findings.findings import Findings
 from meldapp.plots.series import Series
 
@@ -16,7 +17,9 @@ from meldapp.plots.series import Series
 def comparison(series: Sequence[Series], parameters: Sequence[str]) -> pd.DataFrame:
     """A row for each parameter of each result that has it, by parameter."""
     parts = [
-        each.posterior.summary(own).reset_index().assign(result=each.label, reliable=each.trusted)
+        each.posterior.summary(own)
+        .reset_index()
+        .assign(result=each.label, reliable=list(map(each.trusts, own)))
         for each in series
         if (own := [name for name in parameters if each.has(name)])
     ]
@@ -41,6 +44,11 @@ def stages(posterior: Posterior) -> pd.DataFrame:
         for number, (stage, share) in enumerate(zip(posterior.sample.stages, shares, strict=True), start=1)
     ]
     return pd.DataFrame(rows)
+
+
+def checks(verdict: Verdict) -> pd.DataFrame:
+    rows = [(c.name, c.subject, c.status, c.value, c.limit) for c in verdict.checks]
+    return pd.DataFrame(rows, columns=["check", "worst_for", "status", "value", "limit"])
 
 
 def conflicts(run: Run) -> pd.DataFrame:

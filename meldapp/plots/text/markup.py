@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 from markupsafe import Markup, escape
 
-from meldapp.melding.pooling import Pool
-from meldapp.melding.verdict import Verdict
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.results.verdict import Verdict
 from meldapp.plots.palette import MELDED, colour
 from meldapp.plots.text.numbers import formatted
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from meldapp.errors import MeldError
 from meldapp.melding.context import digest
-from meldapp.melding.marginals import Estimator
-from meldapp.melding.pooling import Pool
+from meldapp.melding.marginals.estimators import Estimator
+from meldapp.melding.model.pooling import Pool
 
 
 @dataclass(frozen=True)
@@ -93,12 +93,17 @@ class Study:
     def paths(self) -> list[str]:
         return [path for entry in (*self.entries, self.joint) if entry for path in entry.paths]
 
+    @property
+    def is_chain(self) -> bool:
+        """Whether some submodel has only part of the link. Listing all of it under `shares` says nothing."""
+        return any(entry.shares and not set(self.link) <= set(entry.shares) for entry in self.entries)
+
     def pool(self, rule: str | None = None, weights: Any = None) -> Pool:
         """The study's own pool, with either part replaced."""
         rule = rule or self.rule
         suits = rule == self.rule or not {rule, self.rule} & {"dictatorial", "poe"}
         weights = self.weights if weights is None and suits else weights
-        if weights is None and rule == "log" and any(entry.shares for entry in self.entries):
+        if weights is None and rule == "log" and self.is_chain:
             weights = [0.5] * len(self.entries)  # each link of a chain has two submodels
         return Pool.of(rule, weights, len(self.entries))
 

@@ -10,7 +10,7 @@ from meldapp.bugs.syntax.parser import parse_distribution
 from meldapp.bugs.syntax.tree import Bounds, Call, Loop, Name, Number, Span, Statement
 from meldapp.formats import split_element
 from meldapp.melding.context import stream
-from meldapp.melding.submodel import Simulated
+from meldapp.melding.model.submodel import Simulated
 from meldapp.study.submodels.bugs.prior import prior_parts
 
 PROBES = 2_000

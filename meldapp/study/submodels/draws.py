@@ -8,8 +8,8 @@ from meldapp.errors import MeldError
 from meldapp.formats import Draws, split_element
 from meldapp.formats.text.wording import suggestion
 from meldapp.melding.context import digest, stream
-from meldapp.melding.submodel import Drawn, Function, PriorPart, Role, Submodel, Table, Target
-from meldapp.melding.support import Support, support_of_draws
+from meldapp.melding.model.submodel import Drawn, Function, PriorPart, Role, Submodel, Table, Target
+from meldapp.melding.model.support import Support, support_of_draws
 
 LEAST_DRAWS = 100
 KEPT_COLUMNS = 2_000
@@ -33,10 +33,12 @@ class DrawsSource:
         place: str,
         posterior: Draws | None,
         prior: Draws | None,
-        stated: Callable[[str, int, np.ndarray], Submodel] | None,
+        stated: Callable[[str, int, Sequence[int], np.ndarray], Submodel] | None,
+        is_dirichlet: bool = False,
     ) -> None:
-        """`stated` makes the stated prior an opinion, from a name, the link's length and its real counts."""
+        """`stated` makes an opinion of the prior: from a name, its length, the link's places, and `real`."""
         self.place, self.posterior, self.prior, self.stated = place, posterior, prior, stated
+        self.is_dirichlet = is_dirichlet
         self.sets = {label: draws for label, draws in (("posterior", posterior), ("prior", prior)) if draws}
         self.notes = tuple(note for draws in self.sets.values() for note in draws.notes)
         self._main = next(iter(self.sets.values()))
@@ -54,6 +56,17 @@ class DrawsSource:
     def counts(self, link: Sequence[str]) -> np.ndarray:
         sets = (self.link_draws(label, link) for label in self.sets)
         return np.all([(x == np.rint(x)).all((0, 1)) for x in sets], axis=0)
+
+    def all_shares(self, link: Sequence[str]) -> list[str]:
+        """With the share that the link leaves out, if it has one and a Dirichlet prior needs it."""
+        columns = self._main.columns
+        whole = expand_among(split_element(link[0])[0], list(columns), self.place)
+        are_shares = set(link) < set(whole) and len(whole) == len(link) + 1
+        return (
+            whole
+            if self.is_dirichlet and are_shares and np.allclose(sum(columns[n] for n in whole), 1, atol=1e-3)
+            else list(link)
+        )
 
     def link_draws(self, label: str, link: Sequence[str]) -> np.ndarray:
         """Of shape (chains, draws, components)."""
@@ -98,7 +111,10 @@ class DrawsSubmodel:
 
         self._prior: Sequence[PriorPart]
         if source.stated:
-            stated = source.stated(name, len(link), ~source.counts(link) | real)
+            whole = source.all_shares(link)
+            stated = source.stated(
+                name, len(whole), list(map(whole.index, link)), ~source.counts(link) | real
+            )
             self._prior, prior_print = stated.prior(), stated.fingerprint
             self._check_within_prior(source.place, link)
         else:
@@ -115,7 +131,7 @@ class DrawsSubmodel:
         return self._prior
 
     def draws(self, rng: np.random.Generator, count: int) -> Table:
-        return Table("imported draws", self._link, self.parameters, self._values, self._chains)
+        return Table("imported draws", self._link, self.parameters, self._values, "imported", self._chains)
 
     def target(self, given: Sequence[int] = ()) -> Target | None:
         return None

@@ -13,7 +13,7 @@ from meldapp.bugs.syntax.tree import Source as Syntax
 from meldapp.errors import MeldError
 from meldapp.formats import decode, has_prior_group, read_draws
 from meldapp.melding.context import digest
-from meldapp.melding.submodel import ONLY_A_PRIOR, Submodel
+from meldapp.melding.model.submodel import ONLY_A_PRIOR, Submodel
 from meldapp.study.spec.given import Given, given_to
 from meldapp.study.spec.study import Entry, Study
 from meldapp.study.submodels import opinions
@@ -56,11 +56,14 @@ def _draws(study: Study, entry: Entry) -> DrawsSource:
     posterior = read_draws(files) if files else None
     if entry.prior or entry.quantiles:
 
-        def stated(name: str, size: int, real: np.ndarray) -> Submodel:
-            source, link = opinion_source(study, entry, size)
+        def stated(name: str, size: int, places: Sequence[int], real: np.ndarray) -> Submodel:
+            source, names = opinion_source(study, entry, size)
+            link = [names[k] for k in places]
             return source.submodel(name, link, real & source.counts(link))
 
-        return DrawsSource(files[0][0], posterior, None, stated)
+        return DrawsSource(
+            files[0][0], posterior, None, stated, any("ddir" in prior for prior in entry.prior)
+        )
     prior_files = [study.file(path) for path in entry.prior_draws]
     prior_files = prior_files or [(path, content) for path, content in files if has_prior_group(content)]
     if not prior_files:
@@ -86,7 +89,7 @@ def opinion_source(study: Study, entry: Entry, size: int) -> tuple[BugsSource, l
                 f"{place}: {fit.text} misses a stated probability by {fit.misfit:.2f}. Try another family."
             )
     source = _bugs(study, entry, opinions.as_model(place, priors, size), repr(priors))
-    source.notes += tuple(notes)
+    source.notes, source.keeps_others = (*source.notes, *notes), False
     return source, source.expand(opinions.NODE)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import panel_material_ui as pmui
 
 from meldapp.melding.meld import OTHER_ESTIMATORS
-from meldapp.melding.samplers import FACTORISATIONS, METHODS, takes
+from meldapp.melding.samplers.plan import FACTORISATIONS, METHODS, takes
 from meldapp.ui.state.state import State
 from meldapp.ui.widgets.form import FIELD, Form
 from meldapp.ui.widgets.picker import STEPPER

@@ -7,7 +7,7 @@ from typing import Any
 import panel as pn
 import panel_material_ui as pmui
 
-from meldapp.melding.pooling import RULES
+from meldapp.melding.model.pooling import RULES
 from meldapp.plots.palette import MELDED, colour
 from meldapp.plots.text import markup
 from meldapp.plots.text.markup import button, notice, tag

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from meldapp.errors import MeldError
-from meldapp.melding.pooling import Pool
-from meldapp.melding.samplers import FACTORISATIONS, METHODS
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.samplers.plan import FACTORISATIONS, METHODS
 from meldapp.ui.state.state import State
 
 NUMBERS = ("ess", "seed")

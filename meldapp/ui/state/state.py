@@ -1,6 +1,6 @@
 """Everything that one visitor has chosen or run. Views watch it and call its methods; it builds no widget."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -10,12 +10,13 @@ import param
 
 from meldapp.bundled import example_names
 from meldapp.errors import MeldError
+from meldapp.melding.comparisons.run import Run
 from meldapp.melding.meld import ESS_RANGE, check_ess
-from meldapp.melding.pooling import Pool
-from meldapp.melding.posterior import Posterior
-from meldapp.melding.result import Run
-from meldapp.melding.samplers import takes
-from meldapp.melding.verdict import Verdict, judge
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.results.posterior import Posterior
+from meldapp.melding.results.verdict import Verdict
+from meldapp.melding.samplers.plan import takes
+from meldapp.plots.series import verdict_with
 from meldapp.plots.text import labels
 from meldapp.runs import jobs
 from meldapp.runs.saved import Settings
@@ -75,7 +76,7 @@ class State(param.Parameterized):
         self.pool_notes: list[str] = []
         self._history: list[tuple[str, Study]] = []
         self._previewing: Job | None = None
-        self._live: tuple[Run, Pool, Posterior, Verdict] | None = None
+        self._live: tuple[Run, Pool, Posterior, dict[tuple[str, ...], Verdict]] | None = None
         self.open(key)
         self.workspace.listeners.append(self._heard)
         if self._awaited and not self.run:  # it may have been read before anyone listened
@@ -107,7 +108,7 @@ class State(param.Parameterized):
         if reset:
             current = self.saved_study().with_entries(list(study.entries))
             study = replace(study, rule=current.rule, weights=current.weights)
-        elif any(entry.shares for entry in study.entries) != self.chained:
+        elif study.is_chain != self.chained:
             study, reset = (
                 replace(study, rule=self.rule, weights=None),
                 True,
@@ -200,7 +201,7 @@ class State(param.Parameterized):
 
     @property
     def chained(self) -> bool:
-        return any(entry.shares for entry in self.study.entries)
+        return self.study.is_chain
 
     @property
     def _free(self) -> bool:
@@ -273,13 +274,19 @@ class State(param.Parameterized):
 
     @property
     def live(self) -> tuple[Posterior, Verdict] | None:
-        """The result on show, reweighted to the sliders."""
+        return self.live_with(())
+
+    def live_with(self, shown: Sequence[str]) -> tuple[Posterior, Verdict] | None:
+        """The result on show, reweighted to the sliders. Its verdict covers these parameters too."""
         if not self.run or not self.pool or self.stale:
             return None
         if not self._live or self._live[:2] != (self.run, self.pool):
             posterior = self.run.under(self.pool)
-            self._live = self.run, self.pool, posterior, judge(posterior, posterior.scalars)
-        return self._live[2:]
+            self._live = self.run, self.pool, posterior, {}
+        _, _, posterior, verdicts = self._live
+        if (elements := tuple(name for name in shown if name not in posterior.scalars)) not in verdicts:
+            verdicts[elements] = verdict_with(posterior, elements)
+        return posterior, verdicts[elements]
 
     def set_options(self, **changes: Any) -> None:
         """Defaults are left out, so that equal runs have equal settings. So is what the method ignores."""

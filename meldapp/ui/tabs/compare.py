@@ -1,9 +1,11 @@
 """Compare: the melded posterior beside each submodel alone, the normal approximations and other runs."""
 
+from dataclasses import replace
+
 import pandas as pd
 from markupsafe import Markup
 
-from meldapp.melding import conflict
+from meldapp.melding.comparisons import conflict
 from meldapp.plots.charts.posteriors import LIVE, views_of
 from meldapp.plots.palette import MELDED
 from meldapp.plots.series import Series, compared, normal_notes
@@ -49,7 +51,7 @@ class CompareTab(Tab):
             return
         self._picker.offer(run.posterior.names, run.priors.link, state.label)
         names = self._picker.names
-        series = [each for each in self._series() if any(map(each.has, names))]
+        series = [replace(each, shown=tuple(names)) for each in self._series() if any(map(each.has, names))]
         rows = len(series) + 6
         self._plots.draw(
             views_of(names),
@@ -86,11 +88,11 @@ class CompareTab(Tab):
             advice = "Press Run. The melded posterior will appear here, beside each submodel alone."
             self._trust.show(markup.placeholder("Nothing to compare yet", advice))
             return
-        self._trust.show(self.trust_notice())
+        self._trust.show(self.trust_notice(self._picker.names))
         self._plots.follow()
         names, rows = self._picker.names, self._rows
-        if state.live:
-            posterior, verdict = state.live
+        if live := state.live_with(names):
+            posterior, verdict = live
             rows = {LIVE + ("" if verdict.trusted else " (unreliable)"): posterior.summary(names), **rows}
         table = pd.concat(rows, names=["result"]).reset_index()
         table = pd.concat([table[table["parameter"] == name] for name in names])

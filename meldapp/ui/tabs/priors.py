@@ -5,8 +5,8 @@ from itertools import compress
 
 from markupsafe import Markup
 
-from meldapp.melding.pooling import RULES
-from meldapp.melding.priors import PriorView
+from meldapp.melding.marginals.priors import PriorView
+from meldapp.melding.model.pooling import RULES
 from meldapp.plots.charts.chart import Chart
 from meldapp.plots.charts.posteriors import views_of
 from meldapp.plots.charts.priors import OTHER_RULES, pool_layers, prior_chart, prior_legend

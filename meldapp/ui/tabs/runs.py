@@ -2,9 +2,9 @@
 
 from markupsafe import Markup
 
-from meldapp.melding.posterior import Posterior
-from meldapp.melding.verdict import judge
-from meldapp.plots.findings import tables
+from meldapp.melding.results.checks import judge
+from meldapp.melding.results.posterior import Posterior
+from meldapp.plots.findings import tables, words
 from meldapp.plots.text import markup
 from meldapp.plots.text.markup import button, notice, tag
 from meldapp.runs.workers import Job
@@ -87,13 +87,26 @@ class RunsTab(Tab):
         run = record.run
         assert run
         posterior = run.under(record.pool)
-        verdict = markup.verdict_notice(judge(posterior, posterior.scalars))
+        verdict = markup.verdict_notice(judged := judge(posterior, posterior.scalars))
+        checks = tag(
+            "details",
+            tag("summary", "The checks behind this verdict"),
+            words.checks(judged, self.state.label),
+        )
         if record.tops_up:
-            return tag("div", verdict, _stages(posterior), cls="stack")
+            return tag("div", verdict, checks, _stages(posterior), cls="stack")
         table = posterior.summary(posterior.scalars).rename(index=self.state.label).reset_index()
         warnings = [notice("rough", warning) for warning in run.warnings]
         notes = [tag("p", note, cls="muted") for note in run.notes]
-        parts = verdict, *warnings, tag("p", run.reason), _stages(posterior), markup.table(table), *notes
+        parts = (
+            verdict,
+            *warnings,
+            checks,
+            tag("p", run.reason),
+            _stages(posterior),
+            markup.table(table),
+            *notes,
+        )
         return tag("div", *parts, cls="stack")
 
 

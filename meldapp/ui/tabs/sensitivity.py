@@ -8,12 +8,12 @@ import numpy as np
 import panel as pn
 import panel_material_ui as pmui
 
-from meldapp.melding import sensitivity
-from meldapp.melding.pooling import Pool
-from meldapp.melding.sensitivity import Conclusion
+from meldapp.melding.comparisons import sensitivity
+from meldapp.melding.comparisons.sensitivity import Conclusion
+from meldapp.melding.model.pooling import Pool
 from meldapp.plots.charts import sweeps
 from meldapp.plots.drawings.miniatures import triangle_svg
-from meldapp.plots.findings import sensitivity as words
+from meldapp.plots.findings import words
 from meldapp.plots.findings.findings import Findings, Question, answer
 from meldapp.plots.text import markup
 from meldapp.plots.text.markup import notice, tag

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from markupsafe import Markup
 
-from meldapp.melding.result import Run
+from meldapp.melding.comparisons.run import Run
 from meldapp.plots.drawings.graph import Marks, graph_svg
 from meldapp.plots.findings import tables
 from meldapp.plots.palette import MELDED, colour

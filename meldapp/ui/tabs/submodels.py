@@ -12,7 +12,7 @@ from markupsafe import Markup
 
 from meldapp.errors import MeldError
 from meldapp.formats import identify, read_zip
-from meldapp.melding.submodel import ONLY_A_PRIOR
+from meldapp.melding.model.submodel import ONLY_A_PRIOR
 from meldapp.plots.drawings.structure import structure_svg
 from meldapp.plots.text import markup
 from meldapp.plots.text.markup import button, notice, tag

@@ -1,13 +1,15 @@
 """What all tabs share: they work only while on show, and a slider takes the short path."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import panel as pn
 from markupsafe import Markup
 from panel.viewable import Viewer
 
-from meldapp.melding.submodel import ONLY_A_PRIOR
-from meldapp.melding.verdict import PARETO_K
+from meldapp.melding.model.submodel import ONLY_A_PRIOR
+from meldapp.melding.results.verdict import RULES
 from meldapp.plots.text import markup
 from meldapp.ui.state.state import State
 
@@ -56,7 +58,7 @@ class Tab(Viewer):
         elif verb == "run":
             self.state.start()
 
-    def trust_notice(self) -> Markup:
+    def trust_notice(self, shown: Sequence[str] = ()) -> Markup:
         """Whether the posterior at the sliders can be trusted, with a button where more draws would help."""
         state = self.state
         if state.stale:
@@ -64,12 +66,16 @@ class Tab(Viewer):
             return markup.notice(
                 "rough", text, "" if state.obstacle else markup.button("Run again", "run", "primary")
             )
-        if not state.live:
+        if not (live := state.live_with(shown)):
             return markup.notice("doubtful", state.obstacle)
-        posterior, verdict = state.live
+        posterior, verdict = live
         action = markup.button("Top up here", "top-up", "primary") if verdict.more_draws_help else ""
-        k = f" Pareto k {posterior.pareto_k:.2f}." if verdict.trusted else ""
-        if k and posterior.pareto_k > PARETO_K:
+        k = (
+            f" Pareto k {posterior.pareto_k:.2f}."
+            if verdict.trusted and math.isfinite(posterior.pareto_k)
+            else ""
+        )
+        if k and posterior.pareto_k > RULES["Pareto k"].limit:
             k = f" No draw counts for more than {max(posterior.atom_weights.max(), 0.001):.1%}."
         unused = [f" {note}" for note in state.run.notes if ONLY_A_PRIOR in note][:1]
         level = "rough" if unused and verdict.trusted else verdict.level

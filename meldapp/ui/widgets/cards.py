@@ -4,7 +4,7 @@ from markupsafe import Markup
 
 from meldapp.errors import MeldError
 from meldapp.formats import decode
-from meldapp.melding.submodel import ONLY_A_PRIOR
+from meldapp.melding.model.submodel import ONLY_A_PRIOR
 from meldapp.plots.drawings.graph import graph_svg
 from meldapp.plots.drawings.miniatures import quantile_fit_svg
 from meldapp.plots.palette import colour

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from meldapp.melding import sensitivity
-from meldapp.melding.verdict import lacks_cover
+from meldapp.melding.comparisons import sensitivity
+from meldapp.melding.results.checks import lacks_cover
 from meldapp.plots.charts.posteriors import LIVE, Frame, live_layers, posterior_chart
 from meldapp.plots.series import Series
 from meldapp.ui.state.state import State
@@ -35,6 +35,6 @@ class LivePosteriors(PlotRow):
         self.show(charts, height)
 
     def follow(self) -> None:
-        posterior, verdict = self.state.live or (None, None)
+        posterior, verdict = self.state.live_with([n for f in self._frames for n in f.names]) or (None, None)
         for plot, frame in zip(self.plots, self._frames, strict=True):
             plot.update(live_layers(frame, posterior, trusted=bool(verdict and verdict.trusted)))

@@ -14,13 +14,21 @@ import meldapp
 from meldapp import MeldError
 from meldapp.formats import read_zip
 from meldapp.melding.context import Context
-from meldapp.melding.marginals import Estimator, Marginal
-from meldapp.melding.submodel import Improper
+from meldapp.melding.marginals.estimators import Estimator
+from meldapp.melding.marginals.marginal import Marginal
+from meldapp.melding.model.submodel import Improper
 from meldapp.study.spec import storage
 from meldapp.study.submodels.sources import read_source
 
 Y = np.array([1.2, 0.4, 2.1, 1.5])
 NO_LINK = np.zeros(0)
+
+
+@pytest.fixture(autouse=True)
+def double_precision():
+    """For the tests' own calls of JAX."""
+    with jax.enable_x64(True):
+        yield
 
 
 def founder(y):

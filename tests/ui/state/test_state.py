@@ -80,7 +80,7 @@ def test_a_cancelled_run_shows_nothing_and_a_bad_ess_is_refused(state, workers):
 
 
 def test_an_untrusted_curve_is_grey_and_one_click_tops_it_up(state, workers):
-    entries = Entry("Near", model="a.bug", values={"y": 0}), Entry("Far", prior=("dnorm(5, 4)",))
+    entries = Entry("Near", model="a.bug", values={"y": 0}), Entry("Far", prior=("dnorm(15, 4)",))
     state.open("far", Study(link=("phi",), entries=entries, weights=(1, 0), files={"a.bug": FAR_APART}))
     tab = PriorsTab(state)
     tab.set_on_show(True)
@@ -99,5 +99,5 @@ def test_an_untrusted_curve_is_grey_and_one_click_tops_it_up(state, workers):
     workers.work()
     assert drawn() == ["melded"]
     posterior = state.live[0]
-    mean = 0.7 * 4 * 5 / (0.3 + 0.7 * 4 + 0.01)
+    mean = 0.7 * 4 * 15 / (0.3 + 0.7 * 4 + 0.01)
     assert posterior.moments("phi")[0] == pytest.approx(mean, abs=4 * posterior.precision(["phi"])["mcse"][0])

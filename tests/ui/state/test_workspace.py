@@ -95,8 +95,8 @@ def test_a_bad_link_says_why_and_leaves_a_working_page(state, query, cause):
 
 
 def test_a_list_of_a_newer_format_is_refused_and_left_alone(visit):
-    disk.write(path := disk.saved() / "desks" / "own.json", b'{"format": 2}')
+    disk.write(path := disk.saved() / "desks" / "own.json", b'{"format": 99}')
     state = visit()
     assert "Upgrade meldapp" in state.message
     state.set_control("mean", 3)
-    assert path.read_bytes() == b'{"format": 2}'
+    assert path.read_bytes() == b'{"format": 99}'

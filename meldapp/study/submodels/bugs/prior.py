@@ -1,7 +1,8 @@
 """The prior of the link in a BUGS model, read off its graph."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -11,11 +12,12 @@ from meldapp.bugs.compiler.elements import PADDING
 from meldapp.bugs.compiler.model import Model
 from meldapp.bugs.compiler.relations import Relation
 from meldapp.bugs.compiler.terms import Gather, evaluate, gathers
-from meldapp.bugs.distributions.univariate import Univariate
+from meldapp.bugs.distributions.univariate import UNIVARIATE, Univariate
 from meldapp.bugs.evaluation.density import Density, log_factor, support
 from meldapp.bugs.evaluation.simulate import CHUNK_VALUES, Simulator
-from meldapp.melding.submodel import Function, Improper, PriorPart, Role, Simulated
-from meldapp.melding.support import Support
+from meldapp.bugs.numerics.arrays import concatenate, is_traced
+from meldapp.melding.model.submodel import Function, Improper, PriorPart, Role, Simulated
+from meldapp.melding.model.support import Support
 
 
 def role_of(model: Model, link: np.ndarray) -> Role:
@@ -28,6 +30,20 @@ def role_of(model: Model, link: np.ndarray) -> Role:
     return "stochastic" if parents.any() else "founder"
 
 
+def whole_simplex(model: Model, link: np.ndarray) -> np.ndarray | None:
+    """The link and then the share that it leaves out, if it is all but one of a Dirichlet node."""
+    relations = model.select(model.mask([link]))
+    if [relation.family for relation in relations] != ["ddirch"]:
+        return None
+    left_out = np.setdiff1d(relations[0].targets, link)
+    return np.append(link, left_out) if len(left_out) == 1 else None
+
+
+def with_last_share(shares: Any, count: int) -> Any:
+    """Appends 1 less the last `count` entries."""
+    return concatenate([shares, 1 - shares[..., -count:].sum(-1, keepdims=True)])
+
+
 def prior_parts(model: Model, link: np.ndarray, real: np.ndarray) -> list[PriorPart]:
     """Components that share no random ancestor are independent, and are estimated apart."""
     ties = nx.empty_graph(len(link))
@@ -37,12 +53,30 @@ def prior_parts(model: Model, link: np.ndarray, real: np.ndarray) -> list[PriorP
         ties.add_edges_from((k, int(other)) for other in np.unique(claimed[ancestors]) if other >= 0)
         claimed[ancestors] = k
     groups = [sorted(group) for group in nx.connected_components(ties)]
-    return [_part(model, tuple(group), link[group], real[group]) for group in groups]
+    # Lone founders go together, so that a long link costs one evaluation and not one for each component.
+    lone = [k for (k, *others) in groups if not others and _is_plain_founder(model, link[k])]
+
+    def part(group: Sequence[int]) -> PriorPart:
+        return _part(model, tuple(group), link[list(group)], real[list(group)])
+
+    def founders(group: Sequence[int]) -> Simulated:
+        found = part(group)
+        assert isinstance(found, Simulated)
+        return replace(found, margin=lambda kept: founders([group[k] for k in kept]))
+
+    return [*([founders(lone)] if lone else []), *(part(group) for group in groups if group[0] not in lone)]
+
+
+def _is_plain_founder(model: Model, element: int) -> bool:
+    (relation,) = model.select(model.mask([own := np.array([element])]))
+    return role_of(model, own) == "founder" and relation.family in set(UNIVARIATE) - {"dflat"}
 
 
 def in_chunks(density: Density) -> Function:
     def log_density(points: np.ndarray) -> np.ndarray:
-        chunks = np.array_split(points, 1 + len(points) * density.model.size // CHUNK_VALUES)
+        if is_traced(points):
+            return density(points)[0]
+        chunks = np.array_split(points, 1 + len(points) * density.work // CHUNK_VALUES)
         with np.errstate(all="ignore"):
             return np.concatenate([density(chunk)[0] for chunk in chunks])
 
@@ -74,6 +108,12 @@ def _part(model: Model, components: tuple[int, ...], link: np.ndarray, real: np.
         exact = in_chunks(Density(model, link, given=link, prior=True))
     elif role == "stochastic" and _are_siblings(model, relations, link):
         conditional = _conditional(simulator, relations, link)
+    elif (whole := whole_simplex(model, link)) is not None and role_of(model, whole) == "founder":
+        dirichlet = in_chunks(Density(model, whole, given=whole, prior=True))
+        bounds = Support(np.zeros(len(link)), np.ones(len(link)), np.zeros(len(link), dtype=bool))
+        return Simulated(
+            components, size, simulate, bounds, lambda x: dirichlet(with_last_share(x, len(link)))
+        )
     noise_size = size + len(link) if real.any() else size
     return Simulated(components, noise_size, simulate, bounds, exact, conditional)
 

@@ -12,7 +12,9 @@ from meldapp.bugs.evaluation.simulate import Simulator
 from meldapp.errors import MeldError
 from meldapp.formats import split_element
 from meldapp.melding.context import digest, stream
-from meldapp.melding.submodel import ONLY_A_PRIOR, Function, PriorPart, Role, Simulated, Table
+from meldapp.melding.model.inversion import inverted
+from meldapp.melding.model.relinked import Relinked
+from meldapp.melding.model.submodel import ONLY_A_PRIOR, Function, PriorPart, Role, Simulated, Table, Target
 from meldapp.study.submodels.bugs import prior as bugs_prior
 from meldapp.study.submodels.bugs.target import BugsTarget
 
@@ -36,6 +38,7 @@ class BugsSource:
     ) -> None:
         self.model, self.content, self.initial, self.whole_counts = model, content, initial, whole_counts
         self.notes = (*notes, *model.notes)
+        self.keeps_others = True  # an opinion has no parameters beside the link, not even a last share
         unknown = model.stochastic & ~model.observed
         self.uncertain = model.graph.descendants(unknown, model.observed) & ~model.observed
         self.monitored = model.mask(model.find(*split_element(name)) for name in monitor)
@@ -75,7 +78,7 @@ class BugsSubmodel:
         """`real` marks components that are counts here, and real in another submodel."""
         model = self._model = source.model
         self.name, self._source, self._link, self._real = name, source, link, real
-        self._own = self._kept()
+        self._own = self._kept() if source.keeps_others else link[:0]
         self.parameters = tuple(map(model.elements.name, self._own))
         self._large = {} if source.whole_counts else large_counts(model, link)
         self.fingerprint = digest(source.content, link, real, self._own, self._large)
@@ -88,8 +91,8 @@ class BugsSubmodel:
         large = (relevant & model.defined).sum() > CHEAP
         only_link = not (relevant & model.stochastic & ~model.observed & ~model.mask([link])).any()
         if self.role == "founder" and link.size and only_link and not (large and link.size > LONGEST_COSTLY):
-            given = self.target(range(len(link)))
-            if given and not given.size + given.counts:
+            given = self._target(tuple(range(len(link))))
+            if not given.size + given.counts:
                 self.log_joint = bugs_prior.in_chunks(given.density)
         self.costly = bool(large and self.log_joint)
 
@@ -104,20 +107,41 @@ class BugsSubmodel:
             raise MeldError(
                 f"{self.name}: no prior draw is a valid number. Check the distributions' arguments."
             )
+        notes = (
+            f"{self.name}: {1 - len(valid) / count:.1%} of its draws are not numbers, and were left out.",
+        )
         drawn = drawn[np.resize(valid, count)]
         link = bugs_prior.spread_counts(drawn[:, :size], self._real, rng.standard_normal((count, size)))
-        return Table("independent draws", link, self.parameters, drawn[:, size:])
+        return Table(
+            "independent draws", link, self.parameters, drawn[:, size:], notes=notes * (len(valid) < count)
+        )
 
-    def target(self, given: Sequence[int] = ()) -> BugsTarget | None:
+    def target(self, given: Sequence[int] = ()) -> Target | None:
         elements = self._link[list(key := tuple(given))]
+        if (
+            len(key) == len(self._link)
+            and (whole := bugs_prior.whole_simplex(self._model, elements)) is not None
+        ):
+            given_whole = BugsTarget(
+                self._model, self._link, self._own, whole, whole[:0], self._source.initial, self._large
+            )
+            return Relinked(given_whole, lambda link: bugs_prior.with_last_share(link, len(key)))
         if key and bugs_prior.role_of(self._model, elements) == "deterministic":
-            return None
+            return self._inverted if len(key) == len(self._link) else None
+        return self._target(key)
+
+    def _target(self, key: tuple[int, ...]) -> BugsTarget:
+        elements = self._link[list(key)]
         if key not in self._targets:
             real, initial = self._link[self._real], self._source.initial
             self._targets[key] = BugsTarget(
                 self._model, self._link, self._own, elements, real, initial, self._large
             )
         return self._targets[key]
+
+    @cached_property
+    def _inverted(self) -> Target | None:
+        return None if self._real.any() else inverted(self._target(()))
 
     @cached_property
     def _prior(self) -> list[PriorPart]:
@@ -149,11 +173,6 @@ class BugsSubmodel:
             notes.append(
                 f"In {self.name}, {relation.name} is a count, but the link is real elsewhere, so {how}. "
                 "That is accurate for counts above about 10."
-            )
-        if large := self._model.select(self._model.mask([np.array(list(self._large), dtype=int)])):
-            notes.append(
-                f"In {self.name}, the counts {', '.join(dict.fromkeys(r.name for r in large))} look large, "
-                "so they are sampled as real numbers, through log-gamma, unless they prove small."
             )
         return notes
 

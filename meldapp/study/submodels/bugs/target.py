@@ -13,7 +13,7 @@ from meldapp.bugs.evaluation.counts import CountSampler
 from meldapp.bugs.evaluation.density import Density
 from meldapp.bugs.evaluation.large_counts import knees
 from meldapp.bugs.evaluation.recursion import flattened
-from meldapp.bugs.evaluation.simulate import Simulator
+from meldapp.bugs.evaluation.simulate import CHUNK_VALUES, Simulator
 from meldapp.bugs.evaluation.starts import StartFinder
 from meldapp.bugs.numerics.arrays import concatenate, sqrt
 
@@ -49,6 +49,10 @@ class BugsTarget:
         self.count_sweeps = (
             min(SWEEPS_PER_COLOUR * self._counter.colours, MOST_SWEEPS) if self._counter else 0
         )
+        self.work = self.density.work
+        names = ", ".join(dict.fromkeys(r.name for r in self.model.select(self.model.mask([self._large]))))
+        note = f"{self.model.file}: the counts {names} are large, so log-gamma made them real numbers."
+        self.notes: tuple[str, ...] = (note,) if names else ()
         self._scaled = self._scaled_relations()
         first = self.density.inputs[:1]
         self.steps = np.concatenate([first[:0], *(coordinates - first for _, coordinates in self._scaled)])
@@ -68,8 +72,25 @@ class BugsTarget:
         assert self._counter
         return self._counter.step(key, vector)
 
-    def start(self, rng: np.random.Generator, link: np.ndarray) -> np.ndarray:
-        return self._starts.find(rng, link)
+    def start(self, rng: np.random.Generator, link: np.ndarray, *, dispersed: bool = False) -> np.ndarray:
+        return self._starts.find(rng, link, dispersed=dispersed)
+
+    def for_particles(self) -> "BugsTarget | None":
+        """Particles move whole counts. Initial values say where to start, so they call for chains."""
+        if self._large.size:
+            return self.in_form(WHOLE).for_particles()
+        held = self.model.observed | self.model.mask([self.given])
+        partly_known = any(held[block.relation.targets].any() for block in self.density.blocks)
+        improper = any(block.relation.family == "dflat" for block in self.density.blocks)
+        return None if self.initial or partly_known or improper else self
+
+    def prior_draws(self, rng: np.random.Generator, links: np.ndarray) -> np.ndarray:
+        return self._starts.forward_draws(rng, links)
+
+    def log_terms(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        chunks = np.array_split(vectors, 1 + len(vectors) * self.work // CHUNK_VALUES)
+        prior, joint, link = map(np.concatenate, zip(*map(self.density.with_prior, chunks), strict=True))
+        return prior, joint, link
 
     def in_form(self, form: str) -> "BugsTarget":
         return self if form == self.form else replace(self, form=form)

@@ -20,7 +20,7 @@ from numpyro.distributions.transforms import biject_to
 
 from meldapp.errors import MeldError
 from meldapp.formats import element_name
-from meldapp.melding import xla  # noqa: F401  (sets JAX up before the user's file makes its first array)
+from meldapp.melding.engines import xla
 from meldapp.study.submodels.numpyro.code import blamed_on, users_line
 
 Array = Any
@@ -81,6 +81,7 @@ class NumPyroModel:
     def run(self, values: Mapping[str, Array]) -> Messages:
         return handlers.trace(handlers.substitute(self.function, data=dict(values))).get_trace()
 
+    @xla.in_float64
     def traced(self, function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
         with blamed_on(self.place):
             jaxpr, shape = jax.make_jaxpr(function, return_shape=True)(*examples)
@@ -91,7 +92,10 @@ class NumPyroModel:
     def batched(self, program: Callable[[Array], Array]) -> Callable[[np.ndarray], np.ndarray]:
         """Takes any number of rows, in batches of one size so that it compiles once."""
         width = sum(site.size for site in self.sites.values())
-        batch, compiled = int(np.clip(BATCH_VALUES // width, 1, BATCH_ROWS)), jax.jit(jax.vmap(program))
+        batch, compiled = (
+            int(np.clip(BATCH_VALUES // width, 1, BATCH_ROWS)),
+            xla.in_float64(jax.jit(jax.vmap(program))),
+        )
 
         def apply(rows: np.ndarray) -> np.ndarray:
             padded = np.zeros((max(-(-len(rows) // batch), 1) * batch, *rows.shape[1:]), rows.dtype)
@@ -129,6 +133,7 @@ class NumPyroModel:
             raise MeldError(f"{self.place} has no unknown quantity. Add a numpyro.sample site without obs.")
         return centre
 
+    @xla.in_float64
     def _dependencies(self) -> nx.DiGraph:
         """Read off the program that takes every sample site's value to each site's density or value."""
         inputs = self.named("latent", "observed")

@@ -14,8 +14,8 @@ from numpyro.primitives import Messenger
 
 from meldapp.errors import MeldError
 from meldapp.melding.context import stream
-from meldapp.melding.submodel import Drawn, Function, Improper, PriorPart, Role
-from meldapp.melding.support import Support, support_of_draws
+from meldapp.melding.model.submodel import Drawn, Function, Improper, PriorPart, Role
+from meldapp.melding.model.support import Support, support_of_draws
 from meldapp.study.submodels.numpyro.model import Array, Element, NumPyroModel, log_prob, picked
 from meldapp.study.submodels.numpyro.target import NumPyroTarget
 

@@ -11,7 +11,8 @@ from jax.extend.core import Literal
 from meldapp.errors import MeldError
 from meldapp.formats import split_element
 from meldapp.melding.context import digest, stream
-from meldapp.melding.submodel import ONLY_A_PRIOR, Function, PriorPart, Role, Table
+from meldapp.melding.engines.xla import in_float64
+from meldapp.melding.model.submodel import ONLY_A_PRIOR, Function, PriorPart, Role, Table
 from meldapp.study.spec.given import Given
 from meldapp.study.spec.study import Entry, Study
 from meldapp.study.submodels.bugs.submodel import KEPT_DETERMINISTIC, KEPT_STOCHASTIC
@@ -24,6 +25,7 @@ from meldapp.study.submodels.numpyro.target import NumPyroTarget
 CHEAP = 10_000  # values; a larger likelihood is too slow to evaluate at every draw
 
 
+@in_float64  # the user's file may make arrays as it is read
 def numpyro_source(study: Study, entry: Entry, given: Given) -> "NumPyroSource":
     function = model_function(study, entry)
     arguments = arguments_for(function, entry, given)
@@ -88,6 +90,7 @@ class NumPyroSource:
 class NumPyroSubmodel:
     costly = False
 
+    @in_float64
     def __init__(self, name: str, source: NumPyroSource, link: list[Element]) -> None:
         model = self._model = source.model
         self.name, self.notes, self._link = name, source.notes, link

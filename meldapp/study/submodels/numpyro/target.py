@@ -13,8 +13,8 @@ from numpyro import handlers
 from numpyro.infer.util import potential_energy
 
 from meldapp.errors import MeldError
-from meldapp.melding.joined import PlainTarget
-from meldapp.melding.submodel import Function
+from meldapp.melding.engines.xla import in_float64
+from meldapp.melding.model.submodel import Function, PlainTarget
 from meldapp.study.submodels.numpyro.model import Array, Element, NumPyroModel, log_prob, picked
 
 START_RADII = (2.0, 2.0, 0.2, 0.02, 6.0)
@@ -45,8 +45,8 @@ class NumPyroTarget(PlainTarget):
         found = self._values(vectors)
         return found[:, : len(self._link)], found[:, len(self._link) :]
 
-    def start(self, rng: np.random.Generator, link: np.ndarray) -> np.ndarray:
-        """The best of a few random points, around the origin and around the prior means."""
+    def start(self, rng: np.random.Generator, link: np.ndarray, *, dispersed: bool = False) -> np.ndarray:
+        """The best of a few points around the origin and the prior means, or if `dispersed` any."""
         for _ in range(START_ROUNDS):
             vectors = [
                 np.append(centre + rng.uniform(-radius, radius, self.size), link)
@@ -55,7 +55,7 @@ class NumPyroTarget(PlainTarget):
             ]
             scores = [self._score(vector) for vector in vectors]
             if max(scores) > -np.inf:
-                return vectors[int(np.argmax(scores))]
+                return vectors[int(np.argmax(np.isfinite(scores) if dispersed else scores))]
         raise self._no_start(vectors[0])
 
     def _evaluate(self, vector: Array) -> tuple[Array, Array, dict[str, Array]]:
@@ -70,6 +70,7 @@ class NumPyroTarget(PlainTarget):
         possible = jnp.isfinite(total + sum(terms[name] for name in given))
         return jnp.where(possible, total, -jnp.inf), picked(messages, [*self._link, *self._own]), terms
 
+    @in_float64
     def _score(self, vector: np.ndarray) -> float:
         error, total, gradient = self._checked(vector)
         if problem := error.get():
@@ -79,6 +80,7 @@ class NumPyroTarget(PlainTarget):
             )
         return float(total) if np.isfinite(np.asarray(gradient)[: self.size]).all() else -np.inf
 
+    @in_float64
     def _no_start(self, vector: np.ndarray) -> MeldError:
         for name, term in jax.jit(self.program)(vector)[2].items():
             if not np.isfinite(term):
@@ -99,6 +101,7 @@ class NumPyroTarget(PlainTarget):
         return jax.jit(lambda vector: (watched(vector)[0], *slope(vector)))
 
     @cached_property
+    @in_float64
     def _centre(self) -> np.ndarray:
         means = jax.jit(self._model.centre)()
         centre = np.concatenate([np.zeros(0), *(np.ravel(means[name]) for name in self._free)])

@@ -1,0 +1,1 @@
+"""What a melded posterior is set beside: approximations, cuts, conflict and other pools."""

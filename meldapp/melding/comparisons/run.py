@@ -1,0 +1,102 @@
+"""All that a run returns."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from meldapp.errors import MeldError
+from meldapp.melding.comparisons import conflict
+from meldapp.melding.comparisons.normal import Approximation
+from meldapp.melding.marginals.priors import PriorView
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.model.submodel import Remainder
+from meldapp.melding.results.checks import lacks_cover
+from meldapp.melding.results.posterior import Posterior
+from meldapp.melding.results.reweighting import MeldedDraws
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    pool: Pool
+    priors: PriorView
+    draws: tuple[MeldedDraws, ...]  # the run's own, then any top-ups
+    alone: tuple[Posterior, ...]
+    normal: dict[str, Approximation]
+    conflicts: tuple[float, ...]  # NaN where there is no sound fit to compare
+    submodel_notes: tuple[str, ...]
+    cuts: dict[int, Posterior] = field(default_factory=dict)  # by the submodel that gives the link
+    joint: Posterior | None = None  # a direct fit of the model that was split
+
+    @property
+    def posterior(self) -> Posterior:
+        return self.under(self.pool)
+
+    @property
+    def reason(self) -> str:
+        """Which sampler made the draws, and why any other was left."""
+        attempts = self.draws[0].attempts
+        left = [
+            f"Tried and left: {a.sampler} There, {a.problem.rstrip('.')}." for a in attempts if not a.kept
+        ]
+        return " ".join([*(a.sampler for a in attempts if a.kept), *left])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.submodel_notes, *self.draws[0].sample.notes]))
+
+    @property
+    def warnings(self) -> list[str]:
+        clash = self.conflicts and conflict.warning(self.priors.names, self.conflicts)
+        return [*self.priors.check(self.pool), *([clash] if clash else [])]
+
+    def under(self, pool: Pool) -> Posterior:
+        """By reweighting. `checks.judge` says whether the answer can be trusted."""
+        return self.best(pool)[1]
+
+    def best(self, pool: Pool) -> tuple[MeldedDraws, Posterior]:
+        """The draws that serve this pool best, and their posterior."""
+        self.priors.check(pool)
+        found = [(draws, posterior) for draws in self.draws if (posterior := draws.under(pool))]
+        if not found:
+            draws = self.draws[0]
+            nowhere = np.full(len(draws.sample), 1 / len(draws.sample))
+            return draws, Posterior(draws.sample, nowhere, np.inf, missed=1.0)
+        return max(found, key=lambda pair: (not lacks_cover(pair[1]), pair[1].effective_atoms))
+
+    def as_stated(self, remainders: Sequence[Remainder]) -> "Run":
+        """With the link as the study states it, in every result."""
+
+        def extended(each: Any) -> Any:
+            return each and replace(each, sample=each.sample.as_stated(self.priors.scales, remainders))
+
+        if not self.priors.scales and not remainders:
+            return self
+        return replace(
+            self,
+            draws=tuple(map(extended, self.draws)),
+            alone=tuple(map(extended, self.alone)),
+            normal={
+                variant: replace(a, posterior=extended(a.posterior)) for variant, a in self.normal.items()
+            },
+            cuts={m: extended(cut) for m, cut in self.cuts.items()},
+        )
+
+    def topped_up(self, more: Sequence[MeldedDraws]) -> "Run":
+        return replace(self, draws=(*self.draws, *more))
+
+
+def select(known: Collection[str], wanted: Sequence[str]) -> list[str]:
+    """A bare array name stands for all its elements, in every submodel that has them."""
+    found = []
+    for name in wanted:
+        plain = name.replace(" ", "")
+        matches = [
+            k for k in known if name == k or plain in (k.split(" (")[0], k.split(" (")[0].split("[")[0])
+        ]
+        if not matches:
+            arrays = ", ".join(list(dict.fromkeys(k.split("[")[0] for k in known))[:20])
+            raise MeldError(f"The result has no parameter {name}. Choose from {arrays}.")
+        found += matches
+    return list(dict.fromkeys(found))

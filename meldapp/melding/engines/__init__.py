@@ -1,0 +1,1 @@
+"""Draws from one density. Nothing here knows of pools or prior marginals."""

@@ -1,0 +1,285 @@
+"""One independent part of a prior marginal, by the first of these ways that applies.
+
+exact       its own density, or a normal one on the unbounded scale
+integrated  over hyperparameters: by quadrature (`latent_normal`), or by importance sampling (`averaging`)
+estimated   from draws (`estimators`), and then measured where the posterior lies (`measurement`)
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Literal
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from meldapp.errors import MeldError
+from meldapp.melding.context import Context, digest, stream
+from meldapp.melding.convergence import redundancy
+from meldapp.melding.marginals import estimators, forward, latent_normal
+from meldapp.melding.marginals.averaging import Average
+from meldapp.melding.marginals.estimators import Estimate, Estimator
+from meldapp.melding.marginals.measurement import Unseen, measure
+from meldapp.melding.model.submodel import (
+    Estimated,
+    Function,
+    Improper,
+    PriorPart,
+    Simulated,
+    Submodel,
+)
+from meldapp.melding.model.support import Support, support_of_draws
+from meldapp.melding.moments import dependence, normal_scores
+
+Kind = Literal["exact", "integrated", "estimated", "flat", "unknown"]
+KINDS: tuple[Kind, ...] = ("exact", "integrated", "estimated", "flat", "unknown")
+PROPER = KINDS[:3]
+KEPT_DRAWS = 20_000
+LONGEST = 24  # dependent components whose joint density can be smoothed
+LONGEST_SMOOTH = 4  # past this, smoothing is too rough even to guide particles through a hierarchy
+CONSTANT = estimators.exactly(lambda points: np.zeros(len(points)))
+ACCURATE = 0.03  # in log density, at nearly all prior draws
+UNSEEN_BATCHES, UNSEEN_DRAWS, UNSEEN_NOISE = 8, 100_000, 16_000_000  # at most; in each; numbers in all
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    kind: Kind
+    method: str
+    support: Support
+    draws: np.ndarray
+    estimate: Estimate = CONSTANT
+    quick: Estimate | None = None  # a rougher one, where `estimate` is too slow for every move of a particle
+    traceable: Function | None = None  # one that JAX can differentiate
+    unseen: Callable[[], Iterable[Unseen]] | None = None
+    worth: float = 1.0  # unseen draws for each effective one
+    average: Average | None = None
+    undefined: float = 0.0  # the share of forward draws that are not numbers
+
+    def measured(self, posterior: np.ndarray, rng: np.random.Generator) -> "tuple[Factor, str]":
+        """Made good around these draws of the link, and what its error is there."""
+        posterior = posterior[self.support.is_clear(posterior)]
+        with np.errstate(all="ignore"):
+            if self.unseen and len(posterior) > 100:
+                rough = self.quick or self.estimate
+                corrected, error = measure(rough, self.unseen(), self.worth, self.support, posterior, rng)
+                return replace(self, estimate=corrected(self.estimate)), error
+            if self.kind != "integrated":
+                return self, ""
+            better, error = self, _error(self.estimate, posterior)
+            if self.average and not error <= ACCURATE:
+                better = _averaged(self, self.average.around(posterior, rng))
+            return better, f"is {max(_error(better.estimate, posterior), 0.001):.2g} or less in log density"
+
+
+def factors_of(
+    submodel: Submodel, part: PriorPart, estimator: Estimator, context: Context
+) -> Iterator[tuple[tuple[int, ...], Factor]]:
+    """The components of each, and the factor. Draws may show that they fall into independent blocks."""
+    # Not the run's seed: marginals are shared by all runs. Equal priors even get equal estimates.
+    rng = stream("marginal", part.components)
+    if isinstance(part, Improper):
+        nothing = np.full((1, len(part.components)), np.nan)
+        yield part.components, Factor("flat" if part.flat else "unknown", "improper", part.support, nothing)
+    elif isinstance(part, Estimated):
+        yield (
+            part.components,
+            Factor(
+                "exact" if part.exact else "estimated", part.method, part.support, part.draws, part.estimate
+            ),
+        )
+    elif isinstance(part, Simulated):
+        yield part.components, _simulated(submodel, part, estimator, context, rng)
+    elif part.log_density:
+        draws = part.draws.reshape(-1, len(part.components))
+        yield part.components, _exact(part.log_density, part.support or support_of_draws(draws), draws)
+    else:
+        draws = _enough(submodel, part.draws.reshape(-1, len(part.components)))
+        support, tied = part.support or support_of_draws(draws), dependence(draws, redundancy(part.draws))
+        blocks = csgraph.connected_components(tied | (len(tied) <= LONGEST_SMOOTH))[1]
+        for own in (np.flatnonzero(blocks == block).tolist() for block in np.unique(blocks)):
+            yield (
+                tuple(part.components[k] for k in own),
+                from_draws(part.draws[..., own], support[own], estimator, rng),
+            )
+
+
+def from_draws(
+    chains: np.ndarray, support: Support, estimator: Estimator, rng: np.random.Generator
+) -> Factor:
+    """Of shape (chains, draws, components). Each half is measured against an estimate from the other."""
+    draws, worth = chains.reshape(-1, chains.shape[-1]), redundancy(chains)
+    halves = np.array_split(draws, 2)
+
+    def fitted(draws: np.ndarray) -> Factor:
+        return _estimated(
+            draws, np.ones(len(draws)), draws, support, estimator, stream("half", len(draws)), worth
+        )
+
+    @cache
+    def unseen() -> list[Unseen]:
+        fits = [fitted(half) for half in reversed(halves)]
+        pairs = zip(halves, fits, strict=True)
+        return [(half, np.ones(len(half)), fit.estimate) for half, fit in pairs if fit.kind == "estimated"]
+
+    factor = _estimated(draws, np.ones(len(draws)), draws, support, estimator, rng, worth)
+    return replace(factor, unseen=unseen, worth=worth) if factor.kind == "estimated" else factor
+
+
+def _simulated(
+    submodel: Submodel, part: Simulated, estimator: Estimator, context: Context, rng: np.random.Generator
+) -> Factor:
+    drawn = forward.plain_draws(part, stream("plain", part.components), KEPT_DRAWS)
+    plain, size, automatic = _enough(submodel, drawn), len(part.components), estimator.name == "auto"
+    if part.log_density and part.support:
+        return replace(_exact(part.log_density, part.support, plain), traceable=part.log_density)
+    if automatic and len(plain) == len(drawn) and (factor := _latent_normal(part, plain, rng)):
+        return factor
+    if size > LONGEST_SMOOTH and automatic and part.conditional:
+        support = part.support or support_of_draws(plain)
+        nodes = Average(
+            part, support, rng.standard_normal((KEPT_DRAWS // 8, part.noise_size)), np.ones(KEPT_DRAWS // 8)
+        )
+        return _averaged(Factor("integrated", "", support, plain), nodes)
+    if size > LONGEST:
+        return _estimated(
+            plain, np.ones(len(plain)), plain, part.support or support_of_draws(plain), estimator, rng
+        )
+
+    context.report(f"Prior marginal of {submodel.name}", 0)
+    if (sample := context.store.get(key := digest("forward", submodel.fingerprint, part.components))) is None:
+        context.store[key] = sample = forward.forward_sample(part, stream("forward", part.components))
+    valid, shifts = rng.permutation(np.flatnonzero(~np.isnan(sample["draws"]).any(1))), sample["shifts"]
+    draws, weights, undefined = sample["draws"][valid], sample["weights"][valid], 1 - len(plain) / len(drawn)
+    support = Support(sample["lower"], sample["upper"], sample["count"])
+    if part.log_density:
+        return _exact(part.log_density, support, plain)
+    factor = replace(
+        _estimated(draws, weights, draws[valid < forward.PLAIN], support, estimator, rng), undefined=undefined
+    )
+    if factor.kind == "unknown":
+        return factor
+    if automatic and part.conditional and not undefined:
+        mean, probes = (
+            _averaged(factor, Average.over_prior(part, support, shifts, rng)),
+            np.vstack([plain[:150], draws[:50]]),
+        )
+        if (
+            _error(mean.estimate, probes) <= max(_error(factor.estimate, probes), ACCURATE)
+            or support.count.all()
+        ):
+            return mean
+
+    @cache
+    def batch(number: int) -> Unseen:
+        noise, weights = forward.tilted_noise(shifts, stream("unseen", part.components, number), count)
+        return part.simulate(noise), weights / (1 - undefined), factor.estimate
+
+    count = min(UNSEEN_DRAWS, UNSEEN_NOISE // UNSEEN_BATCHES // max(part.noise_size, 1))
+    return replace(factor, unseen=lambda: map(batch, range(UNSEEN_BATCHES)))
+
+
+def _exact(log_density: Function, support: Support, draws: np.ndarray) -> Factor:
+    return Factor("exact", "exact", support, draws, estimators.exactly(log_density))
+
+
+def _latent_normal(part: Simulated, plain: np.ndarray, rng: np.random.Generator) -> Factor | None:
+    if not (found := latent_normal.find(part, plain, rng)):
+        return None
+    if not found.hyperparameters:
+        return replace(_exact(found.log_density, found.support, plain), traceable=found.log_density)
+    estimate, coarse = found.estimate(rng), found.coarse().log_density
+    method = f"integrated over {('one hyperparameter', 'two hyperparameters')[found.hyperparameters - 1]}"
+    factor = Factor(
+        "integrated",
+        method,
+        found.support,
+        plain,
+        estimate,
+        estimators.exactly(estimators.in_chunks(coarse, len(found.means))),
+        coarse,
+    )
+    return factor if _error(estimate, plain) <= ACCURATE else None
+
+
+def _averaged(factor: Factor, average: Average) -> Factor:
+    """A smooth estimate guides particles where there is one."""
+    quick = factor.estimate if factor.kind == "estimated" else None if factor.traceable else factor.quick
+    traceable = None if quick else average.traceable()
+    quick = quick or estimators.exactly(estimators.in_chunks(average.traceable(), 10_000))
+    method = "integrated over its parents, by importance sampling"
+    return replace(
+        factor,
+        kind="integrated",
+        method=method,
+        estimate=average.estimate,
+        quick=quick,
+        traceable=traceable,
+        average=average,
+    )
+
+
+def _estimated(
+    draws: np.ndarray,
+    weights: np.ndarray,
+    plain: np.ndarray,
+    support: Support,
+    estimator: Estimator,
+    rng: np.random.Generator,
+    worth: float = 1.0,
+) -> Factor:
+    """From weighted `draws`, among which the `plain` ones need no weights."""
+    if flaw := without_density(plain, support):
+        return Factor("unknown", flaw, support, plain)
+    if (size := draws.shape[1]) > LONGEST:
+        if normal := estimators.near_normal(plain, support, worth):
+            return Factor(
+                "estimated", f"estimated as a normal, from {len(plain):,} draws", support, plain, normal
+            )
+        return Factor(
+            "unknown",
+            f"too long to estimate, at {size} components that are neither independent nor normal",
+            support,
+            plain,
+        )
+    smooth = estimators.smoothed(draws, weights, support, rng, worth)
+    if estimator.name == "auto":
+        return Factor("estimated", f"estimated by smoothing {len(draws):,} draws", support, plain, smooth)
+    kernel = estimators.t_kernel(plain, support, estimator.bandwidth, rng)
+    return Factor(
+        "estimated", f"estimated by a t kernel over {len(plain):,} draws", support, plain, kernel, smooth
+    )
+
+
+def _enough(submodel: Submodel, draws: np.ndarray) -> np.ndarray:
+    if len(valid := draws[~np.isnan(draws).any(1)]) < 100:
+        raise MeldError(
+            f"{submodel.name}: fewer than 100 prior draws of the link are valid numbers. "
+            "Check the priors and arguments that it depends on, or supply more draws."
+        )
+    return valid
+
+
+def _error(estimate: Estimate, points: np.ndarray) -> float:
+    """The standard error that nearly all of these points stay within."""
+    points = points[np.isfinite(points).all(1)]
+    with np.errstate(all="ignore"):
+        return float(
+            np.quantile(estimators.standard_error(estimate(points[:: 1 + len(points) // 200])), 0.85)
+        )
+
+
+def without_density(draws: np.ndarray, support: Support) -> str:
+    """Why these draws have no density, if they have none."""
+    ordinary = draws[((abs(draws) < 1e140) & ((abs(draws) > 1e-290) | (draws == 0))).all(1)]
+    for column, count in zip(ordinary.T, support.count, strict=True):
+        repeats = np.unique(column, return_counts=True)[1].max(initial=0)
+        if repeats == len(column) or (not count and repeats > max(0.1 * len(column), 20)):
+            return "a point mass, which has no density"
+    if draws.shape[1] > 1:
+        # One huge draw would make any two columns look collinear.
+        central = ordinary[(abs(scores := normal_scores(ordinary)) < 1.5).all(1)]
+        for columns in (central, scores):
+            if len(columns) > 10 * draws.shape[1] and np.linalg.eigvalsh(np.corrcoef(columns.T))[0] < 1e-9:
+                return "degenerate: one component is a function of the others"
+    return ""

@@ -1,0 +1,86 @@
+"""The pooled prior of the link: one density from the submodels' prior marginals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from meldapp.errors import MeldError
+
+RULES = {"linear": "Linear", "log": "Logarithmic", "poe": "Product of experts", "dictatorial": "Dictatorial"}
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Linear: Σ w_m p_m(φ). Log: ∏ p_m(φ)^w_m. PoE is log with w = 1, dictatorial with a single 1."""
+
+    rule: str
+    weights: tuple[float, ...]
+
+    @classmethod
+    def of(cls, rule: str, weights: Sequence[float] | None, count: int) -> "Pool":
+        """Checks the weights for `count` submodels, and fills in the defaults."""
+        if rule not in RULES:
+            raise MeldError(f"There is no pooling rule '{rule}'. Choose one of {', '.join(RULES)}.")
+        if weights is None:
+            weights = np.eye(count)[0].tolist() if rule == "dictatorial" else [1 / count] * count
+        if len(weights) != count:
+            raise MeldError(f"There are {count} submodels, but {len(weights)} weights. Give one for each.")
+        if rule == "poe":
+            return cls(rule, (1.0,) * count)
+        if not all(0 <= w < np.inf for w in weights):
+            raise MeldError(f"The weights are {_spelt(weights)}. Each must be a number, 0 or more.")
+        if not any(weights):
+            raise MeldError("All weights are 0, so the pool cannot be normalised. Raise at least one.")
+        if rule == "dictatorial" and (sum(weights) != 1 or max(weights) != 1):
+            raise MeldError(f"Dictatorial pooling takes a single 1 and otherwise 0, not {_spelt(weights)}.")
+        total = sum(weights) if rule == "linear" else 1
+        return cls(rule, tuple(float(w / total) for w in weights))
+
+    @classmethod
+    def dictator(cls, submodel: int, count: int) -> "Pool":
+        return cls("dictatorial", tuple(float(m == submodel) for m in range(count)))
+
+    @property
+    def heard(self) -> np.ndarray:
+        return np.array(self.weights) > 0
+
+    @property
+    def is_mixture(self) -> bool:
+        return self.rule == "linear" and self.heard.sum() > 1
+
+    def log_density(self, log_marginals: np.ndarray) -> np.ndarray:
+        """Unnormalised, from log p_m(φ) with submodels on the first axis, in NumPy or JAX."""
+        # 0 · log 0 = 0: a silenced submodel has no veto.
+        weights, logs = np.array(self.weights)[self.heard], log_marginals[self.heard]
+        if self.is_mixture:
+            return reduce(logs.__array_namespace__().logaddexp, logs + np.log(weights)[:, None])
+        return weights @ logs
+
+    def shares(self, log_marginals: np.ndarray) -> np.ndarray:
+        """∂ log p_pool / ∂ log p_m: how much of an error in each marginal reaches the pool."""
+        weights = np.array(self.weights)[:, None]
+        if not self.is_mixture:
+            return np.broadcast_to(weights, log_marginals.shape)
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(np.exp(np.log(weights) + log_marginals - self.log_density(log_marginals)))
+
+    def describe(self, names: Sequence[str]) -> str:
+        if self.rule == "dictatorial":
+            return f"Dictatorial: {names[self.weights.index(1)]}"
+        return RULES[self.rule] if self.rule == "poe" else f"{RULES[self.rule]} ({_spelt(self.weights)})"
+
+    def with_weight(self, submodel: int, weight: float) -> "Pool":
+        """The others share 1 − weight in their present proportions."""
+        rest = np.array(self.weights)
+        rest[submodel] = 0
+        if not rest.any():
+            rest = 1.0 * (np.arange(len(rest)) != submodel)
+        rest *= (1 - weight) / rest.sum()
+        rest[submodel] = weight
+        return Pool(self.rule, tuple(rest.round(14).tolist()))  # 1 − 0.53 is then spelt 0.47
+
+
+def _spelt(weights: Sequence[float]) -> str:
+    return ", ".join(f"{w:.3g}" for w in weights)

@@ -1,0 +1,104 @@
+"""Measures what `verdict.py` sets limits on. A check that does not apply to a result is left out."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from meldapp.melding.results.posterior import Posterior
+from meldapp.melding.results.sample import Sample, Stage
+from meldapp.melding.results.verdict import COVERAGE, Check, Verdict, verdict_of
+
+CHANCE = 4  # standard errors by which two right answers may differ
+HEAVY = 0.01  # of all the weight. Pareto k also grows when weights are so even that their tail cannot matter.
+
+
+def judge(posterior: Posterior, names: Sequence[str], shown: Sequence[str] = ()) -> Verdict:
+    """On these parameters, and the draws under them. All are on show, unless only some are `shown`."""
+    sample = posterior.sample
+    checks = [
+        *coverage_checks(posterior),
+        *_precision_checks(posterior, names),
+        *_r_hat_checks(sample, shown or names),
+        *(check for stage in sample.stages for check in _matching_checks(posterior, stage, names)),
+        *(check for stage in sample.stages for check in _sampler_checks(stage)),
+    ]
+    chained = [stage.table for stage in sample.stages if stage.table.origin == "chains"]
+    return verdict_of(checks, sum(table.divergences for table in chained) if chained else None)
+
+
+def judge_all(posterior: Posterior) -> Verdict:
+    """On every parameter, with the link and the scalars on show."""
+    return judge(posterior, posterior.names, posterior.scalars)
+
+
+def lacks_cover(posterior: Posterior) -> bool:
+    return any(check.name in COVERAGE and check.status == "failed" for check in coverage_checks(posterior))
+
+
+def coverage_checks(posterior: Posterior) -> Iterator[Check]:
+    first, advice = posterior.sample.stages[0], ""
+    if first.table.origin == "imported":
+        advice = f"Fit {first.submodel} with more draws or a wider prior, or give its model."
+    if posterior.missed is not None:
+        yield Check("coverage", "the link", posterior.missed, advice)
+        yield Check("coverage of the variance", "the link", posterior.spread_missed, advice)
+    if posterior.other_means is not None:
+        (means, errors), link = posterior.other_means, posterior.sample.link[: posterior.other_means.shape[1]]
+        own, sd = np.transpose([posterior.moments(name) for name in link])
+        noise = CHANCE * np.hypot(errors, posterior.precision(link)["mcse"])
+        with np.errstate(all="ignore"):
+            yield from _worst("agreement", link, np.maximum(abs(means - own) - noise, 0) / sd)
+    if posterior.atom_weights.max() > HEAVY and np.ptp(posterior.atom_weights):
+        yield Check("Pareto k", first.submodel, posterior.pareto_k, advice)
+    yield Check("draws behind the weights", first.submodel, posterior.effective_atoms, advice)
+
+
+def _worst(
+    name: str, names: Sequence[str], values: Sequence[float] | np.ndarray, sign: int = 1
+) -> Iterator[Check]:
+    """The largest value, or with a negative sign the smallest. Nothing if all are NaN."""
+    if len(names) and not np.isnan(values).all():
+        k = int(np.nanargmax(sign * np.array(values)))
+        yield Check(name, names[k], float(values[k]))
+
+
+def _precision_checks(posterior: Posterior, names: Sequence[str]) -> Iterator[Check]:
+    precision, tails = posterior.precision(names), posterior.tail_ess(names)
+    if posterior.errors is not None and posterior.errors.any():
+        yield from _worst("estimated densities", names, posterior.estimation_errors(names))
+    yield from _worst("ESS", names, precision["ess"], -1)
+    yield from _worst("tail ESS", names, tails, -1)
+    yield from _worst("ESS for intervals", names, np.fmin(precision["ess"], tails), -1)
+
+
+def _r_hat_checks(sample: Sample, names: Sequence[str]) -> Iterator[Check]:
+    """Independent draws have no R-hat, and imported ones may not say which chain they are from."""
+    if not any(stage.has_r_hat for stage in sample.stages):
+        return
+    shown = list(_worst("R-hat", names, [sample.r_hats[name] for name in names]))
+    yield from shown or [Check("R-hat", "every parameter", np.nan)]
+    others = sorted(sample.r_hats.keys() - set(names))
+    yield from _worst("R-hat of those not on show", others, [sample.r_hats[name] for name in others])
+
+
+def _matching_checks(posterior: Posterior, stage: Stage, names: Sequence[str]) -> Iterator[Check]:
+    if not (matching := stage.matching):
+        return
+    if matching.outside is not None:
+        yield Check("extrapolation", stage.submodel, float(posterior.weights @ matching.outside))
+    shown = set(names)
+    errors = {n: error for n, error in zip(stage.table.names, matching.errors, strict=True) if n in shown}
+    yield from _worst("matching error", list(errors), list(errors.values()))
+    for name in [name for name, error in errors.items() if np.isnan(error)][:1]:
+        yield Check("matching distance", name, float(posterior.weights @ matching.gaps))
+
+
+def _sampler_checks(stage: Stage) -> Iterator[Check]:
+    table = stage.table
+    if table.flaw:
+        yield Check("approximation", table.flaw, 1)
+    if table.origin == "chains":
+        yield Check("divergences", stage.submodel, table.divergences / len(table.link))
+        saturated = table.statistics.get("reached_max_treedepth", np.array(np.nan))
+        yield Check("saturated trees", stage.submodel, float(saturated.mean()))
+        yield Check("E-BFMI", stage.submodel, stage.energy_fraction)

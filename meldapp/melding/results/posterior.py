@@ -1,0 +1,150 @@
+"""A weighted sample, and the summaries that users read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from meldapp.melding.moments import kish
+from meldapp.melding.results.sample import Sample
+
+LEVELS = (0.025, 0.5, 0.975)
+TAILS = (0.05, 0.95)
+COLUMNS_AT_ONCE = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    sample: Sample
+    weights: np.ndarray  # of the final draws; they sum to 1
+    pareto_k: float = np.nan  # of the weight that each stage-one draw ends up with
+    # The share of a melded posterior that lies where there are no draws; NaN if that could not be checked
+    missed: float | None = None
+    spread_missed: float = 0.0  # and that part's share in the link's variance
+    # Errors of the log weights from estimated densities, by (replicate, stage-one draw)
+    errors: np.ndarray | None = None
+    other_means: np.ndarray | None = (
+        None  # the link's, and their errors, from draws that the sampler did not use
+    )
+
+    @classmethod
+    def unweighted(cls, sample: Sample) -> "Posterior":
+        return cls(sample, np.full(len(sample), 1 / len(sample)))
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.sample.columns)
+
+    @property
+    def scalars(self) -> list[str]:
+        """The link, and own parameters that are not elements of an array."""
+        return [name for name in self.names if name in self.sample.link or "[" not in name.split(" (")[0]]
+
+    @cached_property
+    def atom_weights(self) -> np.ndarray:
+        return np.bincount(self.sample.stages[0].rows, self.weights, len(self.sample.atoms))
+
+    @property
+    def effective_atoms(self) -> float:
+        return kish(self.atom_weights)
+
+    def moments(self, name: str) -> tuple[float, float]:
+        values = np.where(self.weights > 0, self.sample.values(name), 0)
+        with np.errstate(all="ignore"):
+            mean = self.weights @ values
+            return float(mean), float(np.sqrt(self.weights @ (values - mean) ** 2))
+
+    def quantiles(self, name: str, levels: Sequence[float] | np.ndarray = LEVELS) -> np.ndarray:
+        order = self.sample.order(name)
+        rows = np.searchsorted(self.weights[order].cumsum(), np.clip(levels, 1e-12, 1 - 1e-9))
+        return self.sample.values(name)[order[rows.clip(max=len(order) - 1)]]
+
+    def error_variances(
+        self, columns: np.ndarray, names: Sequence[str]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each column's mean: the posterior variance, each stage's error, and the marginals'.
+
+        Each column is a function of the parameter that it is named for.
+        """
+        with np.errstate(all="ignore"):
+            if not self.weights.all():  # a draw without weight may be infinite
+                columns = np.where(self.weights[:, None] > 0, columns, columns[self.weights.argmax()])
+            centred = columns - self.weights @ columns
+            influence = centred * self.weights[:, None]
+            influence[:, np.ptp(columns, axis=0) == 0] = 0
+            estimated = np.zeros(columns.shape[1])
+            if self.errors is not None:
+                rows, count = self.sample.stages[0].rows, len(self.sample.atoms)
+                by_atom = np.column_stack([np.bincount(rows, column, count) for column in influence.T])
+                estimated = ((self.errors @ by_atom) ** 2).mean(0)
+            return (influence * centred).sum(0), self.sample.variances(influence, names), estimated
+
+    def precision(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """The `ess` of each mean, its `mcse`, and the `stage_shares` of that."""
+        groups = [names[k : k + COLUMNS_AT_ONCE] for k in range(0, len(names), COLUMNS_AT_ONCE)]
+        # Transposed, since sums down a column are then several times as fast
+        found = [self.error_variances(np.array([self.sample.values(n) for n in g]).T, g) for g in groups]
+        variance, stages, estimated = (np.concatenate(parts, axis=-1) for parts in zip(*found, strict=True))
+        with np.errstate(all="ignore"):
+            # A few heavy weights hide their own variance, so the weights alone cap the ESS.
+            ess = np.minimum(variance / stages.sum(0), 2 * kish(self.weights))
+            return {
+                "ess": ess,
+                "mcse": np.sqrt(np.where(variance == 0, 0, variance / ess) + estimated),
+                "stage_shares": (stages / stages.sum(0)).T,
+            }
+
+    def estimation_errors(self, names: Sequence[str]) -> np.ndarray:
+        """How far the estimated densities could move each mean or sd, in sd."""
+        found = np.zeros(len(names))
+        if self.errors is None or not self.errors.any():
+            return found
+        for k, name in enumerate(names):
+            with np.errstate(all="ignore"):
+                z = np.where(
+                    self.weights > 0,
+                    np.subtract(self.sample.values(name), (m := self.moments(name))[0]) / m[1],
+                    0,
+                )
+                rows, count = self.sample.stages[0].rows, len(self.sample.atoms)
+                shifts = (
+                    self.errors
+                    @ np.array([np.bincount(rows, self.weights * f, count) for f in (z, (z**2 - 1) / 2)]).T
+                )
+            found[k] = np.sqrt((shifts**2).mean(0)).max()
+        return found
+
+    def tail_ess(self, names: Sequence[str]) -> np.ndarray:
+        """The smaller ESS of the 5% and 95% quantiles (Vehtari and others 2021), with every stage counted."""
+        found = [np.zeros(0)]
+        for k in range(0, len(names), COLUMNS_AT_ONCE):
+            group = names[k : k + COLUMNS_AT_ONCE]
+            below = np.concatenate(
+                [self.sample.values(n) <= self.quantiles(n, TAILS)[:, None] for n in group]
+            )
+            variance, stages, _ = self.error_variances(1.0 * below.T, np.repeat(group, 2).tolist())
+            with np.errstate(all="ignore"):
+                # An end that sits on the last of a few values is not estimated at all.
+                ess = np.where(variance > TAILS[0] / 2, variance / stages.sum(0), np.nan)
+            found.append(np.fmin(ess[::2], ess[1::2]))
+        return np.concatenate(found)
+
+    def quantile_errors(self, name: str, levels: Sequence[float] = LEVELS) -> np.ndarray:
+        below = 1.0 * (self.sample.values(name)[:, None] <= self.quantiles(name, levels))
+        _, stages, estimated = self.error_variances(below, [name] * len(levels))
+        error = np.sqrt(stages.sum(0) + estimated)
+        return (
+            self.quantiles(name, np.add(levels, error)) - self.quantiles(name, np.subtract(levels, error))
+        ) / 2
+
+    def summary(self, names: Sequence[str]) -> pd.DataFrame:
+        rows = [(*self.moments(name), *self.quantiles(name)) for name in names]
+        table = pd.DataFrame(
+            rows, pd.Index(names, name="parameter"), ["mean", "sd", "q2.5", "median", "q97.5"]
+        )
+        precision = self.precision(names)
+        return table.assign(
+            ess=precision["ess"], r_hat=[self.sample.r_hats[n] for n in names], mcse=precision["mcse"]
+        )

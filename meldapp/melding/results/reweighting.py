@@ -1,0 +1,147 @@
+"""Melded draws under one pool become draws under any other, since the pool enters only through the link."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import special
+
+from meldapp.errors import MeldError
+from meldapp.melding.convergence import pareto_smoothed
+from meldapp.melding.model.links import Links
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.moments import kish, normalised
+from meldapp.melding.results.posterior import Posterior
+from meldapp.melding.results.sample import Sample
+
+Prior = Callable[[np.ndarray], np.ndarray]  # log marginals → the log of a prior for the link
+
+ENOUGH = 200  # effective draws, for their standard error to be believed
+WITHIN_REACH = 10  # effective draws under a pool, which give its share of a mixture roughly
+NO_COMMON_GROUND = (
+    "No draw of the link is possible under every submodel, so they cannot be melded. "
+    "Check that they mean the same quantity, in the same units."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Weighing:
+    """log weight = log p_pool − Σ log p_m over the submodels whose prior is in the draws + `rest`."""
+
+    links: Links
+    log_marginals: np.ndarray  # (links.rows, points)
+    divides: tuple[int, ...]
+    rest: np.ndarray
+
+    @property
+    def divisor(self) -> np.ndarray:
+        return self.log_marginals[list(self.divides)].sum(0)
+
+    def log_weights(self, prior: Pool | Prior) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            pooled = (
+                self.links.log_pooled(prior, self.log_marginals)
+                if isinstance(prior, Pool)
+                else prior(self.log_marginals)
+            )
+            logs = pooled - self.divisor + self.rest
+        return np.where(logs < np.inf, logs, -np.inf)
+
+    def over(self, log_density: np.ndarray) -> "Weighing":
+        """For points that were drawn from that density."""
+        with np.errstate(invalid="ignore"):
+            return replace(self, rest=self.rest - log_density)
+
+
+def covering(weighing: Weighing, pool: Pool, others: Sequence[Pool]) -> Prior:
+    """A mixture of pools, half of whose posterior mass goes to `pool`. It leaves out those beyond reach."""
+    logs = [(each, weighing.log_weights(each)) for each in (pool, *others)]
+    if not np.isfinite(logs[0][1]).any():
+        raise MeldError(NO_COMMON_GROUND)
+    within = [logs[0], *((each, row) for each, row in logs[1:] if kish(normalised(row)) > WITHIN_REACH)]
+    shares = [max(len(within) - 1, 1), *[1] * (len(within) - 1)]
+    totals = [
+        (each, special.logsumexp(row) - np.log(share))
+        for (each, row), share in zip(within, shares, strict=True)
+    ]
+
+    def cover(log_marginals: np.ndarray) -> np.ndarray:
+        terms = np.array([weighing.links.log_pooled(each, log_marginals) - total for each, total in totals])
+        top = np.maximum(terms.max(0), -1e300)
+        with np.errstate(divide="ignore"):
+            return top + np.log(np.exp(terms - top).sum(0))
+
+    return cover
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """Weighted points of the melded posterior that the sampler did not use, and which its draws reach."""
+
+    weighing: Weighing
+    unbounded: np.ndarray
+    reached: np.ndarray
+    links: np.ndarray | None = None  # the points, if no estimated likelihood blurs their weights
+
+    def means(self, pool: Pool) -> np.ndarray | None:
+        """Of the link, and their standard errors."""
+        if self.links is None or kish(weights := normalised(self.weighing.log_weights(pool))) < ENOUGH:
+            return None
+        links, weights = self.links[weights > 0], weights[weights > 0]
+        return np.array([mean := weights @ links, np.sqrt(weights**2 @ (links - mean) ** 2)])
+
+    def missed(self, pool: Pool) -> tuple[float, float]:
+        """The share of the posterior that no draw reaches, and its share in the link's variance."""
+        if not (weights := normalised(self.weighing.log_weights(pool))).any():
+            return np.nan, np.nan
+        squares = (self.unbounded - weights @ self.unbounded) ** 2
+        outside = weights * ~self.reached
+        return float(outside.sum()), float((outside @ squares / np.maximum(weights @ squares, 1e-300)).max())
+
+
+@dataclass(frozen=True)
+class Attempt:
+    sampler: str  # and why it was chosen
+    problem: str = ""  # the check that it failed, or why it could not run
+    kept: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class MeldedDraws:
+    sample: Sample
+    atoms: Weighing
+    errors: np.ndarray  # of each log marginal and then of `rest`: (links.rows + 1, replicates, atoms)
+    coverage: Coverage | None = None
+    attempts: tuple[Attempt, ...] = ()
+    alternatives: dict[str, np.ndarray] = field(default_factory=dict)  # log marginals by other estimators
+
+    def with_estimator(self, name: str) -> "MeldedDraws":
+        return replace(self, atoms=replace(self.atoms, log_marginals=self.alternatives[name]))
+
+    def under(self, pool: Pool) -> Posterior | None:
+        """None if no draw has any weight."""
+        rows = self.sample.stages[0].rows
+        weights = normalised(self.atoms.log_weights(pool)[rows])
+        raw = np.bincount(rows, weights, len(self.sample.atoms))
+        if not (used := raw > 0).any():
+            return None
+        smoothed, k = pareto_smoothed(raw[used])
+        factor = np.zeros(len(raw))
+        factor[used] = smoothed / raw[used]
+        passed_on = self.atoms.links.shares(pool, self.atoms.log_marginals).astype(np.float32)
+        passed_on[list(self.atoms.divides)] -= 1
+        errors = np.einsum("mra,ma->ra", self.errors[:-1], passed_on) + self.errors[-1]
+        missed = self.coverage.missed(pool) if self.coverage else (np.nan, np.nan)
+        return Posterior(
+            self.sample,
+            weights * factor[rows],
+            k,
+            *missed,
+            errors,
+            self.coverage.means(pool) if self.coverage else None,
+        )
+
+    def posterior(self, pool: Pool) -> Posterior:
+        if not (found := self.under(pool)):
+            raise MeldError(NO_COMMON_GROUND)
+        return found

@@ -1,0 +1,196 @@
+"""Draws that have passed through one or more stages, and their Monte Carlo error.
+
+A final draw is a row of every stage's table. A million rows that point at 500 stage-one draws are not a
+million draws: the variance of an estimate is summed over the stages, by following each row's influence back
+to the draw that it came from and asking ArviZ for the error of that series.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from meldapp.melding import convergence
+from meldapp.melding.marginals.scales import Scale
+from meldapp.melding.model.submodel import Remainder, Table
+
+BATCHES = 512  # influence is summed in this many runs of draws first, which keeps its total's variance
+
+
+@dataclass(frozen=True, eq=False)
+class Matching:
+    """How well a stage's rows, chosen for having nearly the final draws' link, stand in for draws at it."""
+
+    gaps: np.ndarray  # for each final draw, in sd on the unbounded scale
+    errors: np.ndarray  # of each parameter's mean, in sd; NaN for one that was not adjusted
+    outside: np.ndarray | None = None  # the final draws that lie beyond all of the stage's
+    values: np.ndarray | None = None  # the parameters, adjusted to each final draw's link
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    submodel: str
+    table: Table
+    rows: np.ndarray  # of the table, for each final draw
+    distinct: int  # stage-one draws among the table's rows
+    # "chain": sampled from the stage before. "weights": exact, so its parameters add no lineage of their own.
+    # "matched": rows chosen for having nearly the same link.
+    joins: str = "chain"
+    matching: Matching | None = None
+    own_only: bool = False  # nothing but its own parameters depends on its draws
+
+    @property
+    def has_r_hat(self) -> bool:
+        return self.table.origin != "independent" and self.joins != "weights"
+
+    @cached_property
+    def energy_fraction(self) -> float:
+        """E-BFMI. NaN unless NUTS made every move."""
+        energy = self.table.statistics.get("energy")
+        return (
+            np.nan
+            if energy is None
+            else convergence.energy_fraction(energy.reshape(max(self.table.chains, 1), -1))
+        )
+
+    @cached_property
+    def r_hat(self) -> np.ndarray:
+        """Of the link's components, then the stage's own parameters."""
+        table = self.table
+        if not table.chains or not self.has_r_hat:
+            return np.full(table.link.shape[1] + len(table.names), np.nan)
+        both = (table.link, table.values)
+        shape = table.chains, len(table.link) // table.chains
+        return np.concatenate([convergence.r_hat(a.reshape(*shape, a.shape[1])) for a in both])
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    link: tuple[str, ...]
+    stages: tuple[Stage, ...]
+
+    def __len__(self) -> int:
+        return len(self.stages[0].rows)
+
+    @property
+    def atoms(self) -> np.ndarray:
+        """The link's values in stage one. No later stage makes new ones."""
+        return self.stages[0].table.link
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(note for stage in self.stages for note in stage.table.notes)
+
+    @cached_property
+    def columns(self) -> dict[str, tuple[int, int]]:
+        """Name → (stage, column), where the link's columns come first."""
+        found = {name: (0, k) for k, name in enumerate(self.link)}
+        for number, stage in enumerate(self.stages):
+            found |= {
+                name: (number, k) for k, name in enumerate(stage.table.names, stage.table.link.shape[1])
+            }
+        return found
+
+    def values(self, name: str) -> np.ndarray:
+        number, k = self.columns[name]
+        stage, size = self.stages[number], self.stages[number].table.link.shape[1]
+        if k >= size and stage.matching and stage.matching.values is not None:
+            return stage.matching.values[:, k - size]
+        return (stage.table.link[:, k] if k < size else stage.table.values[:, k - size])[stage.rows]
+
+    def as_stated(self, scales: Sequence[Scale], remainders: Sequence[Remainder]) -> "Sample":
+        """With the link on each submodel's own scale, where quantiles were matched, and its last shares."""
+        sample = self.without([n for n in self.columns for r in remainders if n.split(" (")[0] == r.name])
+        stages = list(sample.stages)
+        if scales:
+            table, names = stages[0].table, tuple(name for scale in scales for name in scale.names)
+            values = np.hstack([*(scale.to_own(self.atoms) for scale in scales), table.values])
+            stages[0] = replace(stages[0], table=replace(table, names=(*names, *table.names), values=values))
+        for k, stage in enumerate(stages if remainders else ()):
+            link = stage.table.link
+            last = [1 - link[:, list(map(self.link.index, r.others))].sum(1) for r in remainders]
+            stages[k] = replace(stage, table=replace(stage.table, link=np.column_stack([link, *last])))
+        return Sample((*self.link, *(r.name for r in remainders)), tuple(stages))
+
+    def without(self, names: Collection[str]) -> "Sample":
+        stages, dropped = [], set(names)
+        for stage in self.stages:
+            kept = [k for k, name in enumerate(stage.table.names) if name not in dropped]
+            if len(kept) < len(stage.table.names):
+                own = tuple(stage.table.names[k] for k in kept)
+                table = replace(stage.table, names=own, values=stage.table.values[:, kept])
+                if matching := stage.matching:
+                    values = None if matching.values is None else matching.values[:, kept]
+                    matching = replace(matching, errors=matching.errors[kept], values=values)
+                stage = replace(stage, table=table, matching=matching)
+            stages.append(stage)
+        return replace(self, stages=tuple(stages))
+
+    def order(self, name: str) -> np.ndarray:
+        if name not in self._orders:
+            self._orders[name] = np.argsort(self.values(name))
+        return self._orders[name]
+
+    @cached_property
+    def r_hats(self) -> dict[str, float]:
+        """Each parameter's worst over the stages that moved it. NaN if one of those has chains unknown."""
+        found, chained = {}, [stage for stage in self.stages if stage.joins == "chain"]
+        for name, (number, k) in self.columns.items():
+            moved = chained if k < len(self.link) and not number else [self.stages[number]]
+            unknown = any(not stage.table.chains for stage in moved)
+            found[name] = np.nan if unknown else float(np.fmax.reduce([stage.r_hat[k] for stage in moved]))
+        return found
+
+    def variances(self, influence: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """Each stage's share of the variance of each column's total: shape (stages, columns).
+
+        Each column is a function of the parameter that it is named for.
+        """
+        shares, homes = (
+            np.zeros((len(self.stages), len(names))),
+            np.array([self.columns[n][0] for n in names]),
+        )
+        for number, chains, batches, overlap in self._clusters:
+            if (moved := (homes == number) | (not self.stages[number].own_only)).any():
+                own = influence[:, moved]
+                series = (batches @ own).reshape(chains, -1, moved.sum())
+                variance = convergence.variance_of_sum(series)
+                if self.stages[number].table.origin == "populations":
+                    # A mode's share is an error common to a population, which no autocorrelation shows.
+                    variance = np.maximum(variance, convergence.variance_between(series))
+                twice = 0 if overlap is None else ((overlap @ own) ** 2).sum(0)
+                shares[number, moved] = np.maximum(variance - twice, 0)
+        return shares
+
+    @cached_property
+    def _orders(self) -> dict[str, np.ndarray]:
+        return {}
+
+    @cached_property
+    def _clusters(self) -> list[tuple[int, int, sparse.csr_array, sparse.csr_array | None]]:
+        """For each stage, its batches, and the cells whose variance the next stage counts too."""
+        labels = {k: _batches(stage) for k, stage in enumerate(self.stages) if stage.joins != "weights"}
+        chained = [k for k in labels if self.stages[k].joins == "chain"]
+        clusters = []
+        for k, (chains, count, batch) in labels.items():
+            after = next((j for j in chained if j > k), chained[-1]) if k in chained else chained[-1]
+            cells = np.unique(batch * BATCHES + labels[after][2], return_inverse=True)[1]
+            overlap = None if after == k else _membership(cells, cells.max() + 1)
+            clusters.append((k, chains, _membership(batch, count), overlap))
+        return clusters
+
+
+def single_stage(submodel: str, link: Sequence[str], table: Table) -> Sample:
+    return Sample(tuple(link), (Stage(submodel, table, np.arange(len(table.link)), len(table.link)),))
+
+
+def _batches(stage: Stage) -> tuple[int, int, np.ndarray]:
+    rows, chains = len(stage.table.link), max(stage.table.chains, 1)
+    count = chains * min(max(BATCHES // chains, 1), rows // chains)
+    return chains, count, stage.rows * count // rows
+
+
+def _membership(labels: np.ndarray, count: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))), (count, len(labels)))

@@ -1,0 +1,98 @@
+"""How long to sample: until the ESS asked for is reached and R-hat passes, or the budget is spent."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from meldapp.melding.engines.arrays import CHAINS, CHUNK
+from meldapp.melding.model.submodel import Table
+from meldapp.melding.results.checks import lacks_cover
+from meldapp.melding.results.posterior import Posterior
+from meldapp.melding.results.verdict import RULES
+
+Result = TypeVar("Result")
+
+ROUNDS = 6
+MOST_VALUES = 40_000_000  # in one table
+# The budget, for each effective draw that was asked for
+MOST_DRAWS, MOST_PARTICLES, MOST_GRADIENTS = 200, 30, 5_000
+CHEAP_GRADIENTS = 300_000
+MARGIN, MOST_GROWTH = 1.2, 4  # over what the present draws suggest
+
+
+def draws_wanted(count: float, ess: int, width: int = 0) -> int:
+    """A whole number of chunks for each chain, within the limits on time and memory."""
+    most = min(MOST_DRAWS * max(ess, 250), max(MOST_VALUES // (width + 1), 2 * ess))
+    return CHAINS * CHUNK * max(2, int(np.ceil(min(count, most) / (CHAINS * CHUNK))))
+
+
+def particles_wanted(ess: int) -> int:
+    """Fewer than a few thousand find modes badly, and leave R-hat above its limit by chance."""
+    return draws_wanted(4 * ess + 4_000, ess)
+
+
+def lengthened(
+    sample: Callable[[list[int]], tuple[Result, Posterior]], counts: list[int], ess: int, patience: float = 1
+) -> Result:
+    """Samples again and again, with more draws for the stages that hold the error up.
+
+    `sample` takes a number of draws for each stage. `patience` scales the budget of gradients.
+    """
+    result, posterior = sample(counts)
+    for _ in range(ROUNDS - 1):
+        tables = [stage.table for stage in posterior.sample.stages]
+        most = np.array([_affordable(table, max(ess, 1_000), patience) for table in tables])
+        least_ess = np.fmin.reduce(
+            posterior.precision(posterior.scalars or posterior.names)["ess"], initial=np.inf
+        )
+        if least_ess * most.max() < RULES["ESS"].limit or any(table.flaw for table in tables):
+            break  # hopeless
+        growth = np.minimum(_growth(posterior, ess), most.clip(1, MOST_GROWTH))
+        more = [
+            draws_wanted(count * factor, ess, len(table.names)) if factor > 1 else count
+            for count, factor, table in zip(counts, growth, tables, strict=True)
+        ]
+        if more == counts:
+            break
+        result, posterior = sample(counts := more)
+    return result
+
+
+def _affordable(table: Table, ess: int, patience: float) -> float:
+    """The factor by which a stage may still grow."""
+    if table.origin == "chains":
+        return patience * MOST_GRADIENTS * ess / max(table.steps, 1)
+    return (
+        {"imported": 0, "populations": MOST_PARTICLES, "independent": MOST_DRAWS}[table.origin]
+        * ess
+        / len(table.link)
+    )
+
+
+def _growth(posterior: Posterior, ess: int) -> np.ndarray:
+    """For each stage. The link must reach `ess`, scalars enough for an interval, and the rest pass."""
+    stages, names, link = posterior.sample.stages, posterior.names, posterior.sample.link
+    scalars, enough = set(posterior.scalars), min(ess, RULES["ESS for intervals"].limit)
+    least = MARGIN * RULES["ESS"].limit
+    others = np.array([max(enough if name in scalars or not scalars else 0, least) for name in names])
+    goals = np.where(
+        [name in link or (not link and name in scalars) for name in names], np.maximum(ess, least), others
+    )
+    precision = posterior.precision(names)
+    short = np.nan_to_num(np.fmax(goals / precision["ess"], others / posterior.tail_ess(names)), posinf=0)
+    # The cheapest way to a goal gives each stage draws in proportion to √(variance / cost).
+    costs = np.sqrt([max(s.table.steps, 10 * len(s.table.link)) * (len(s.table.names) + 5) for s in stages])
+    parts = np.sqrt(short[:, None] * np.nan_to_num(precision["stage_shares"]))[short > 1]
+    growth = (MARGIN * parts / costs * (parts @ costs)[:, None]).max(0, initial=1)
+    # R-hat − 1 falls as one over the number of draws. Elements of arrays aim for the strict limit too, while
+    # that is cheap, since a user may put any of them on show.
+    strict, lenient = (RULES[name].limit - 1 for name in ("R-hat", "R-hat of those not on show"))
+    for k, stage in enumerate(stages):
+        is_cheap = stage.table.steps < CHEAP_GRADIENTS
+        own = [name in scalars or not scalars or is_cheap for name in stage.table.names]
+        limits = np.where([*[True] * stage.table.link.shape[1], *own], strict, lenient / 2)
+        if (excess := np.fmax.reduce((stage.r_hat - 1) / limits, initial=0)) > 1:
+            growth[k] = max(growth[k], MARGIN * excess)
+    growth[0] = max(growth[0], 2.5 if lacks_cover(posterior) else 1)
+    return growth

@@ -1,0 +1,201 @@
+"""The later stages of the multi-stage sampler (section 4.1.2), which bring in whoever stage one left out.
+
+The link only ever takes stage one's values, its atoms, so every function of it is a table. A submodel enters
+
+- "exact": by weights, where its likelihood of the link is known;
+- "importance": by weights that integrate its parameters out by simulation, where it is small;
+- "chain": by the paper's Metropolis step, which proposes earlier draws, and NUTS on its own parameters;
+- "estimated": by an estimate of its likelihood, with its parameters matched afterwards.
+
+Chains target a mixture of pools, and weights lead from there to any one pool.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import get_args
+
+import numpy as np
+
+from meldapp.errors import MeldError
+from meldapp.melding.context import digest
+from meldapp.melding.engines import conditional
+from meldapp.melding.engines.arrays import CHAINS
+from meldapp.melding.engines.chains import Chains
+from meldapp.melding.engines.proposals import Proposal
+from meldapp.melding.marginals.estimators import errors_of
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.model.submodel import Table
+from meldapp.melding.moments import normalised, resampled
+from meldapp.melding.results.posterior import Posterior
+from meldapp.melding.results.reweighting import NO_COMMON_GROUND, MeldedDraws, Prior, Weighing, covering
+from meldapp.melding.results.sample import Sample, Stage
+from meldapp.melding.samplers.budget import draws_wanted, lengthened
+from meldapp.melding.samplers.matching import matched
+from meldapp.melding.samplers.own_fit import forward_table
+from meldapp.melding.samplers.part import MeldedModel, Part
+from meldapp.melding.samplers.plan import Entry, Step
+from meldapp.melding.samplers.stage_one import StageOne
+
+LATER_DRAWS = 4  # to begin with, for each effective draw
+MEASURED = 2_000  # draws that mark where the posterior lies
+PILOT = 400  # iterations that show where a submodel takes the link
+
+
+class MultiStage:
+    def __init__(
+        self, model: MeldedModel, step: Step, first: StageOne, pool: Pool, others: Sequence[Pool]
+    ) -> None:
+        model = first.adapted or model
+        self.model, self.step, self.first, self.pool, self.others = model, step, first, pool, others
+        self.exact, self.simulated, self.chained, self.estimated = map(step.entering, get_args(Entry))
+        if unknown := [m for m in (*self.exact, *self.estimated) if not model.parts[m].has_likelihood()]:
+            raise MeldError(
+                f"{model.profiles[unknown[0]].name} cannot be conditioned on the link, and its "
+                "density for the link cannot be estimated. Put it first, or choose a shorter link, with no "
+                "component that the others fix."
+            )
+        self.order = [*self.exact, *self.simulated, *self.chained, *self.estimated]
+        # Without data, a submodel has no say on the link, and its marginal need not be divided out.
+        self.silent = [
+            m for m in self.simulated if not (p := model.parts[m]).submodel.has_data and p.has_likelihood()
+        ]
+        self.measured = model  # with its densities made good around the latest draws
+        self._chains: dict[int, Chains] = {}
+        self._weighed: tuple[int, tuple[list[Stage], Weighing, np.ndarray, np.ndarray]] | None = None
+
+    def run(self) -> MeldedDraws:
+        ess, parts = self.model.ess, self.model.parts
+        later = [draws_wanted(LATER_DRAWS * ess, ess, len(parts[m].submodel.parameters)) for m in self.order]
+        for m in self.estimated:
+            later[self.order.index(m)] = len(parts[m].own.fit().weights)
+        return lengthened(self._sample, [self.first.count, *later], ess)
+
+    def _sample(self, counts: list[int]) -> tuple[MeldedDraws, Posterior]:
+        if not self._weighed or self._weighed[0] != counts[0]:
+            self._weighed = counts[0], self._by_weights(counts[0])
+        stages, weighing, errors, cover = self._weighed[1]
+        wanted = dict(zip(self.order, counts[1:], strict=True))
+        for number, m in enumerate(self.chained, start=1):
+            share = (number + 1) / (len(self.chained) + 1) if self.step.sampler == "root" else 1
+            stages, weighing = self._by_chain(m, stages, weighing, share * cover, wanted[m])
+        atoms, rows = stages[0].table.link, stages[0].rows
+        weights = normalised(weighing.log_weights(self.pool)[rows])
+        if not weights.any():
+            raise MeldError(NO_COMMON_GROUND)
+        stages = [*stages, *(self._by_matching(m, atoms[rows], weights, wanted[m]) for m in self.estimated)]
+        draws = MeldedDraws(Sample(self.model.link, tuple(stages)), weighing, errors)
+        return draws, draws.posterior(self.pool)
+
+    def _by_weights(self, count: int) -> tuple[list[Stage], Weighing, np.ndarray, np.ndarray]:
+        """Stage one and all that joins it by weights; their errors; and the log of the mixture of pools."""
+        model, (table, log_factor) = self.model, self.first.draw(count)
+        model.context.report("Weighing the draws", 0)
+        atoms, members, each = table.link, self.first.members, np.arange(len(table.link))
+        weighing, errors = self._weights(model, atoms, members, -log_factor)
+        tables = {
+            m: forward_table(
+                model.parts[m].submodel, atoms[:, model.parts[m].view], model.context, "exact weights"
+            )
+            for m in self.exact
+        }
+        for m in self.simulated:
+            part, weights = model.parts[m], normalised(weighing.log_weights(self._cover(weighing)))
+            tables[m], log_joint = by_importance(
+                part, atoms[:, part.view], weights, model.context.rng("given", m)
+            )
+            if m not in self.silent:
+                members, log_factor = (*members, m), log_factor - log_joint
+                weighing = replace(weighing.over(-log_joint), divides=(*weighing.divides, m))
+        # Now that it is known where the posterior lies, the estimated densities are measured there.
+        near = resampled(
+            normalised(weighing.log_weights(self._cover(weighing))), MEASURED, model.context.rng("near")
+        )
+        self.measured, notes = model.measured(atoms[near], self.estimated)
+        if notes:
+            weighing, errors = self._weights(self.measured, atoms, members, -log_factor)
+        name = " + ".join(model.parts[m].submodel.name for m in self.first.members) or "The link"
+        stages = [Stage(name, replace(table, notes=(*table.notes, *notes)), each, len(atoms))]
+        stages += [
+            Stage(model.parts[m].submodel.name, own, each, len(atoms), "weights") for m, own in tables.items()
+        ]
+        return stages, weighing, errors, self._cover(weighing)(weighing.log_marginals)
+
+    def _weights(
+        self, model: MeldedModel, atoms: np.ndarray, members: tuple[int, ...], rest: np.ndarray
+    ) -> tuple[Weighing, np.ndarray]:
+        marginals = model.marginals(atoms)
+        logs, ratios = marginals[:, 0].copy(), [m for m in self.estimated if model.parts[m].submodel.has_data]
+        with np.errstate(invalid="ignore"):
+            known = model.likelihoods([*self.exact, *self.silent, *self.estimated], atoms, logs).sum(0)
+            # An estimated likelihood is a posterior over a marginal, and carries the error of both.
+            weighing = Weighing(model.links, logs, (*members, *ratios), rest + known[0] + logs[ratios].sum(0))
+        other = errors_of(known) + sum(part.scale_errors(atoms[:, part.view]) for part in model.parts)
+        return weighing, np.array([*map(errors_of, marginals), other], dtype=np.float32)
+
+    def _cover(self, weighing: Weighing) -> Prior:
+        return covering(weighing, self.pool, self.others)
+
+    def _by_chain(
+        self, m: int, stages: list[Stage], weighing: Weighing, log_prior: np.ndarray, count: int
+    ) -> tuple[list[Stage], Weighing]:
+        """A chain over the draws so far and submodel m's parameters, under that prior for the link."""
+        part, atoms, before = self.model.parts[m], stages[0].table.link, stages[0].rows
+        weighing = replace(weighing, divides=(*weighing.divides, m))
+        with np.errstate(invalid="ignore"):
+            log_ratio = (log_prior - weighing.divisor + weighing.rest)[before]
+            guess, rest = weighing.log_marginals[m][before], weighing.divisor - log_prior
+            if not (possible := np.isfinite(log_ratio + guess)).any():
+                raise MeldError(NO_COMMON_GROUND)
+        links = atoms[before][:, part.view]
+        unbounded = np.where(possible[:, None], part.marginal.support.unbounded(links), 0)
+        if m not in self._chains:
+            target = part.submodel.target(range(len(part.view)))
+            assert target
+            label = f"Stage {self.chained.index(m) + 2}, {part.submodel.name}"
+            name = digest(part.submodel.fingerprint, len(part.view))
+            self._chains[m] = Chains(target, name, label, self.model.context.within(m))
+        chains, proposal = self._chains[m], Proposal.guided(links, unbounded, log_ratio, guess)
+        guess = guess + proposal.preference(chains.following(proposal, PILOT).row.ravel())
+        trace = chains.following(Proposal.guided(links, unbounded, log_ratio, guess), count // CHAINS)
+        stages = [replace(stage, rows=stage.rows[trace.row.ravel()]) for stage in stages]
+        table = chains.table(trace, "index Metropolis and NUTS", part.submodel.parameters)
+        rows = stages[0].rows
+        own = Stage(
+            part.submodel.name, replace(table, link=atoms[rows]), np.arange(len(rows)), len(np.unique(rows))
+        )
+        return [*stages, own], replace(weighing, rest=rest)
+
+    def _by_matching(self, m: int, links: np.ndarray, weights: np.ndarray, count: int) -> Stage:
+        part = self.model.parts[m]
+        table = replace(part.own.draws(count)[0], method="estimated weights, matched draws")
+        here, there = (self.model.support[part.view].unbounded(x) for x in (links[:, part.view], table.link))
+        rows, matching = matched(here, weights, there, table.values, self.model.context.rng("match", m))
+        if not part.submodel.has_data and not part.submodel.parameters:
+            matching = replace(matching, outside=None)
+        return Stage(
+            part.submodel.name, table, rows, len(np.unique(rows)), "matched", matching, own_only=True
+        )
+
+
+def by_importance(
+    part: Part,
+    links: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
+    given: Sequence[int] | None = None,
+) -> tuple[Table, np.ndarray]:
+    """A small submodel's parameters at each value of the `given` components, and log p(φ, y) there."""
+    submodel, given = part.submodel, range(len(part.view)) if given is None else given
+    target = (whole := submodel.target(given)) and whole.for_particles()
+    assert target
+    part.own.context.report(f"{submodel.name}, given the link", 0)
+    found = conditional.given_link(target, links, weights, part.marginal.support[given], rng)
+    link, values = target.values(rng, found.vectors)
+    flaw = ""
+    if np.average(found.candidates, weights=weights * (found.candidates > 0)) < conditional.LEAST:
+        flaw = (
+            f"the parameters of {submodel.name} could not be drawn well given the link. Try the method joint."
+        )
+    return Table(
+        "importance sampling given the link", link, submodel.parameters, values, flaw=flaw
+    ), found.log_joint

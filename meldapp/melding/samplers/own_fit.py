@@ -1,0 +1,200 @@
+"""A submodel's own posterior, under its own prior. It is a comparison, and often stage one."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from meldapp.melding.context import Arrays, Context, digest
+from meldapp.melding.engines import laplace
+from meldapp.melding.engines.arrays import CHAINS
+from meldapp.melding.engines.chains import Chains
+from meldapp.melding.engines.smc import POPULATIONS, SNAPSHOTS, Particles, Stalled
+from meldapp.melding.mixture import Mixture
+from meldapp.melding.model.product import FreeLink, Member, Product
+from meldapp.melding.model.submodel import Submodel, Table
+from meldapp.melding.model.support import Support
+from meldapp.melding.moments import kish, normalised, resampled
+from meldapp.melding.results.checks import judge_all
+from meldapp.melding.results.posterior import Posterior
+from meldapp.melding.results.sample import single_stage
+from meldapp.melding.samplers.budget import draws_wanted, lengthened, particles_wanted
+from meldapp.melding.samplers.plan import Profile
+
+Recipe = Callable[[], Submodel]  # it can be pickled, which a compiled submodel cannot
+# Draws, and the log of the factor between their density and the posterior's
+Drawn = tuple[Table, np.ndarray]
+
+IMPATIENT = 0.2  # of the budget, for a comparison: a part may be barely identified without the others
+INDEPENDENT_DRAWS, IMPORTANCE_DRAWS, CHAIN_DRAWS = 20, 2, 2  # to begin with, for each effective draw
+SLOW_WORK = 50_000  # numbers in one evaluation; less is done sooner than a process starts
+SOUND_R_HAT, SOUND_ESS = 1.1, 50  # of the link, for a rough picture of it
+
+
+def forward_table(submodel: Submodel, link: np.ndarray, context: Context, method: str) -> Table:
+    """For a submodel whose parameters all follow from the link by simulation."""
+    values = np.zeros((len(link), 0))
+    if submodel.parameters and (target := submodel.target(range(link.shape[1]))):
+        values = target.values(context.rng(submodel.fingerprint, "values"), link)[1]
+    return Table(method, link, submodel.parameters, values)
+
+
+class OwnFit:
+    """The engines that suit the submodel are tried in turn, until one's draws pass their checks."""
+
+    def __init__(
+        self, submodel: Submodel, link: Sequence[str], ess: int, context: Context, patience: float = IMPATIENT
+    ) -> None:
+        self.submodel, self.link, self.ess, self.context = submodel, tuple(link), ess, context
+        self.patience, self.profile = patience, Profile.of(submodel, len(link))
+        self._engine = self._engines()[0]
+        self._posterior: Posterior | None = None
+        self._elsewhere: Future | None = None
+        self._proposal: Mixture | None = None
+        self._particles_seen: np.ndarray | None = None  # chains start among them, in the modes that they met
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether the fit is yet to be made, and worth a process of its own."""
+        if self._posterior or self._elsewhere:
+            return False
+        if self._engine == "nuts":
+            return not self._chains().is_stored(self.first_count // CHAINS)
+        return self._engine == "importance" and self.profile.work > SLOW_WORK
+
+    @property
+    def first_count(self) -> int:
+        if self._engine == "smc":
+            return particles_wanted(self.ess)
+        each = {"direct": INDEPENDENT_DRAWS, "importance": IMPORTANCE_DRAWS, "nuts": CHAIN_DRAWS}[
+            self._engine
+        ]
+        return draws_wanted(each * self.ess, self.ess, len(self.submodel.parameters))
+
+    def send(self, recipe: Recipe) -> None:
+        """To the context's executor. A fit gives the same numbers wherever it is made."""
+        assert self.context.executor
+        task = partial(_fitted, recipe, self.link, self.ess, self.context.seed, self.patience)
+        self._elsewhere = self.context.executor.submit(task)
+
+    def fit(self) -> Posterior:
+        if not self._posterior and self._elsewhere and not self._elsewhere.cancel():
+            self.context.report(f"{self.submodel.name}: sampling in another process", 0)
+            with suppress(BrokenExecutor):  # the fit is then made here
+                self._engine, self._posterior, stored = self._elsewhere.result()
+                for key, arrays in stored.items():
+                    self.context.store[key] = arrays
+        for engine in () if self._posterior else self._engines():
+            self._engine = engine
+            with suppress(Stalled):
+                self._posterior = lengthened(self._sampled, [self.first_count], self.ess, self.patience)
+                if judge_all(self._posterior).trusted:
+                    break
+        assert self._posterior
+        return self._posterior
+
+    def draws(self, count: int) -> Drawn:
+        """About that many, or all that were imported, by the engine that `fit` settled on."""
+        submodel, rng = self.submodel, self.context.rng(self.submodel.fingerprint, self._engine)
+        if self._engine == "importance":
+            return self._weighted(count, rng)
+        if self._engine == "direct":
+            table = submodel.draws(rng, count)
+            assert table
+        elif self._posterior and len(self._posterior.weights) == count:
+            table = self._posterior.sample.stages[0].table
+        elif self._engine == "smc":
+            table = self._particles(count, rng)
+        else:
+            chains = self._chains()
+            table = chains.table(chains.alone(count // CHAINS), "NUTS", submodel.parameters)
+        return table, np.zeros(len(table.link))
+
+    def link_draws(self) -> np.ndarray:
+        """Equally weighted."""
+        atoms, weights = self.fit().sample.atoms, self.fit().weights
+        return (
+            atoms[resampled(weights, int(kish(weights)), self.context.rng("resample"))]
+            if np.ptp(weights)
+            else atoms
+        )
+
+    def is_sound(self) -> bool:
+        """Whether the draws give at least a rough picture of the link."""
+        posterior = self.fit()
+        r_hat = np.fmax.reduce([posterior.sample.r_hats[name] for name in self.link], initial=1)
+        ess = np.fmin.reduce(posterior.precision(self.link)["ess"], initial=np.inf)
+        return bool(r_hat < SOUND_R_HAT and ess > SOUND_ESS and not posterior.sample.stages[0].table.flaw)
+
+    def _engines(self) -> list[str]:
+        profile = self.profile
+        if profile.role == "draws" or not profile.has_data:
+            return ["direct"]
+        return ["importance", "nuts"] if profile.costly else ["smc", "nuts"] if profile.is_small else ["nuts"]
+
+    def _sampled(self, counts: list[int]) -> tuple[Posterior, Posterior]:
+        table, log_factor = self.draws(counts[0])
+        posterior = Posterior(single_stage(self.submodel.name, self.link, table), normalised(-log_factor))
+        return posterior, posterior
+
+    def _chains(self) -> Chains:
+        target = self.submodel.target()
+        assert target
+        name, starts = (
+            digest(self.submodel.fingerprint, "alone"),
+            None if target.notes else self._particles_seen,
+        )
+        return Chains(target, name, self.submodel.name, self.context, starts=starts)
+
+    def _free_link(self) -> FreeLink:
+        support = Support.real(len(self.link))
+        for part in self.submodel.prior():
+            support.fill(part.components, part.support or support[part.components])
+        return FreeLink(support)
+
+    def _particles(self, count: int, rng: np.random.Generator) -> Table:
+        target = (whole := self.submodel.target()) and whole.for_particles()
+        assert target
+        product = Product([Member(target, tuple(range(len(self.link))), ())])
+
+        def path(vectors: np.ndarray) -> np.ndarray:
+            return np.concatenate(product.log_terms(vectors)[:2])
+
+        particles = Particles.start(
+            partial(product.prior_draws, rng), path, count // SNAPSHOTS, product.discrete, rng
+        )
+        particles.temper(path, partial(self.context.report, f"{self.submodel.name}: tempering"))
+        self._particles_seen = particles.draws(path, count)
+        link, values = product.values(rng, self._particles_seen)
+        return Table("tempered SMC", link, self.submodel.parameters, values, "populations", POPULATIONS)
+
+    def _weighted(self, count: int, rng: np.random.Generator) -> Drawn:
+        log_joint, target, free = self.submodel.log_joint, self.submodel.target(), self._free_link()
+        assert log_joint and target
+
+        def log_density(u: np.ndarray) -> np.ndarray:
+            volume, link = free.log_density(u)
+            return volume + log_joint(link)
+
+        self.context.report(f"{self.submodel.name}: importance sampling", 0)
+        if not self._proposal:
+            start = target.start(self.context.rng("start"), np.zeros(0))  # raises if the data are impossible
+            self._proposal = laplace.around_mode(
+                log_density, free.support.unbounded(target.link_of(start[None]))[0]
+            )
+        u = self._proposal.draw(rng, count)
+        table = forward_table(self.submodel, free.link_of(u), self.context, "importance sampling")
+        return table, self._proposal.log_density(u) - log_density(u)
+
+
+def _fitted(
+    recipe: Recipe, link: Sequence[str], ess: int, seed: int, patience: float
+) -> tuple[str, Posterior, dict[str, Arrays]]:
+    store: dict[str, Arrays] = {}
+    with threadpool_limits(1, "blas"):
+        own = OwnFit(recipe(), link, ess, Context(seed, store), patience)
+        posterior = own.fit()
+    return own._engine, posterior, store

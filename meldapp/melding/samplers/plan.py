@@ -1,0 +1,303 @@
+"""Which samplers to try, and in which order: a pure function of the study's structure.
+
+Every sampler is a stage one that draws the link with some submodels, and later stages that bring in the
+rest. So a `Step` says who goes first, and how each of the others enters.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from meldapp.errors import MeldError
+from meldapp.melding.model.links import Columns, Links
+from meldapp.melding.model.submodel import Role, Submodel, is_opinion
+
+METHODS = {
+    "auto": "Chosen by the run",
+    "multistage": "Multi-stage",
+    "gibbs": "Metropolis within Gibbs",
+    "joint": "Joint NUTS",
+    "smc": "Sequential Monte Carlo",
+}
+FACTORISATIONS = {"own": "Its own prior", "root": "The M-th root of the pool"}
+TAKEN_BY = {"order": ("auto", "multistage", "smc"), "factorisation": ("auto", "multistage")}
+# Past these, particles mix or evaluate more slowly than NUTS compiles.
+SMALL_SIZE, SMALL_WORK = 48, 1_500
+MOST_JOINED = 8  # submodels in one compiled density, where a centre can stand in for them
+MOST_ORDERS = 3
+LONG = 12  # components of the link; past this, weights cannot carry one submodel's draws to another
+
+Kind = Literal["own", "root", "tilted", "smc", "bridge", "importance", "joint", "gibbs"]
+Entry = Literal["exact", "importance", "chain", "estimated"]
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """What the user asked for."""
+
+    method: str = "auto"
+    order: tuple[int, ...] = ()  # the submodels that go first; the rest follow as listed
+    factorisation: str = "own"  # stage one's share of the pooled prior
+
+    def __post_init__(self) -> None:
+        for noun, value, known in (
+            ("method", self.method, METHODS),
+            ("factorisation", self.factorisation, FACTORISATIONS),
+        ):
+            if value not in known:
+                raise MeldError(f"There is no {noun} '{value}'. Choose one of {', '.join(known)}.")
+        if self.order and not takes(self.method, "order"):
+            raise MeldError(f"{self.method} has one stage, so it takes no order. Leave the order out.")
+        if self.factorisation != "own" and not takes(self.method, "factorisation"):
+            raise MeldError(f"{self.method} does not factorise the pool. Use multistage, or leave that out.")
+
+
+AUTO = Sampler()
+
+
+def takes(method: str, option: str) -> bool:
+    return method in TAKEN_BY.get(option, METHODS)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """All that the plan knows of a submodel."""
+
+    name: str
+    role: Role
+    has_data: bool = True
+    is_opinion: bool = False
+    exact: bool = False  # its likelihood is a known function of the link alone
+    costly: bool = False
+    size: float = 0  # unknowns beside the link; infinite if particles cannot run on it
+    link_size: int = 1
+    work: int = 0
+    has_counts: bool = False  # latent ones, that NUTS cannot move
+    invertible: bool = False  # its link is a function of other nodes, but can be solved for some of them
+
+    @classmethod
+    def of(cls, submodel: Submodel, link_size: int) -> "Profile":
+        exact = bool(submodel.log_joint) or is_opinion(submodel)
+        known = cls(
+            submodel.name, submodel.role, submodel.has_data, is_opinion(submodel), exact, submodel.costly
+        )
+        if known.is_opinion or not (target := submodel.target()):
+            return replace(known, link_size=link_size)
+        quick = target.for_particles()
+        size = max(quick.size + quick.counts - link_size, 0) if quick else float("inf")
+        return replace(
+            known,
+            size=size,
+            link_size=link_size,
+            work=target.work,
+            has_counts=bool(target.counts),
+            invertible=submodel.role == "deterministic" and bool(submodel.target(range(link_size))),
+        )
+
+    @property
+    def can_condition(self) -> bool:
+        return self.role in ("founder", "stochastic") or self.invertible
+
+    @property
+    def is_small(self) -> bool:
+        return self.size + self.link_size <= SMALL_SIZE and self.work <= SMALL_WORK
+
+
+@dataclass(frozen=True)
+class Step:
+    # "own": those who go first are drawn from their own posteriors. "root" and "tilted": under the paper's
+    # share of the pool, or pushed to the melded posterior. The others sample the melded density itself.
+    sampler: Kind
+    first: tuple[int, ...]
+    later: tuple[tuple[int, Entry], ...]
+    reason: str
+
+    def entering(self, how: Entry) -> list[int]:
+        return [m for m, each in self.later if each == how]
+
+
+def plan(profiles: Sequence[Profile], links: Links, asked: Sampler = AUTO) -> list[Step]:
+    """Each step is for use if the one before fails its checks."""
+    planner = _Planner(profiles, links, asked)
+    if asked.method in ("joint", "gibbs"):
+        if problem := planner.obstacle():
+            raise MeldError(f"The method {asked.method} does not apply: {problem}. Use auto or multistage.")
+        return [planner.joint("as asked", gibbs=asked.method == "gibbs")]
+    if asked.method == "smc":
+        return planner.sequential("as asked")
+    if asked != AUTO:
+        return planner.staged("as asked")
+    return list(dict.fromkeys(planner.automatic()))
+
+
+def joining_order(profiles: Sequence[Profile], members: Sequence[int]) -> list[int]:
+    """Who makes the link: a submodel that cannot be given it, or else one that has parents for it."""
+    ranks = {"draws": 0, "deterministic": 0, "stochastic": 1, "founder": 2}
+    return sorted(
+        members, key=lambda m: (ranks[profiles[m].role], profiles[m].invertible, not profiles[m].has_data)
+    )
+
+
+class _Planner:
+    def __init__(self, profiles: Sequence[Profile], links: Links, asked: Sampler) -> None:
+        self.profiles, self.links, self.asked = profiles, links, asked
+        self.everyone = sorted(range(len(profiles)), key=lambda m: (*asked.order, m).index(m))
+        self.models = [m for m in self.everyone if not profiles[m].is_opinion]
+        self.whole = [m for m in self.models if len(links.views[m]) == links.size]
+
+    def automatic(self) -> list[Step]:
+        profiles, models = self.profiles, [self.profiles[m] for m in self.models]
+        joint = [] if self.obstacle() else [self.joint("as a last resort")]
+        if any(p.costly for p in models) and all(p.exact for p in models):
+            reason = "Importance sampling around the mode, as the likelihood of the link is known but costly."
+            return [self._step("importance", (), reason), *joint]
+        if imported := [m for m in self.whole if profiles[m].role == "draws"]:
+            steps = [self._own((m,), "as it is known through its draws") for m in imported[:MOST_ORDERS]]
+            return [*steps, *self.sequential("on estimated likelihoods")[:1]]
+        unsampled = [m for m in self.models if not profiles[m].exact and m not in self._small_members()]
+        if self._is_small() and all(
+            profiles[m].is_small and not profiles[m].can_condition for m in unsampled
+        ):
+            return [
+                *self.sequential("as the study is small"),
+                *(joint or self.staged("as a last resort")[:1]),
+            ]
+        informed = [p for p in models if p.has_data]
+        if (
+            joint
+            and (len(informed) > 1 or self.links.size > LONG)
+            and not any(p.has_counts for p in models)
+            and not self._is_hierarchy()
+        ):
+            return [self.joint("as NUTS can move every submodel"), *self.staged("after joint NUTS")[:1]]
+        return [*self.staged("as it is large"), *joint[: len(models) <= MOST_JOINED]]
+
+    def sequential(self, why: str) -> list[Step]:
+        members = self._small_members()
+        return [
+            self._step("smc", members, f"Tempered SMC from the prior, {why}.", estimate=True),
+            self._step(
+                "bridge", members, "Tempered SMC, bridging from every mode that was found.", estimate=True
+            ),
+        ]
+
+    def joint(self, why: str, *, gibbs: bool = False) -> Step:
+        sampler: Kind = "gibbs" if gibbs else "joint"
+        return self._step(sampler, tuple(self.models), f"{METHODS[sampler]}, {why}.")
+
+    def staged(self, why: str) -> list[Step]:
+        first = self._first()
+        if not first and self.asked.factorisation == "own":
+            return self.sequential("as no submodel has the whole link to go first with")
+        if self.asked.factorisation == "root":
+            if len(first) != 1 or self.profiles[first[0]].role == "draws" or not self.links.is_common:
+                raise MeldError(
+                    "The root of the pool needs one common link, and a model in stage one. Use 'own'."
+                )
+            reason = f"Multi-stage: {self._names(first)} goes first, under the M-th root of the pool."
+            return [self._step("root", first, reason), *self._bridges(first)]
+        if self._is_hierarchy() and not self.asked.order:
+            (centre,) = self.whole
+            reason = (
+                f"Two stages: the others are fitted apart, and then joined under {self._names([centre])}."
+            )
+            return [self._step("tilted", (centre,), reason, estimate=True)]
+        own = self._own(first, why)
+        chained = replace(
+            own, later=tuple((m, "chain" if how == "importance" else how) for m, how in own.later)
+        )
+        return list(dict.fromkeys([own, *self._bridges(first), chained]))
+
+    def obstacle(self) -> str:
+        """Why the submodels have no joint density."""
+        made: dict[int, str] = {}
+        for m in joining_order(self.profiles, self.models):
+            profile, view = self.profiles[m], self.links.views[m]
+            if profile.role == "draws":
+                return f"{profile.name} is known only through draws, so it has no density to evaluate"
+            if not profile.can_condition and (twice := [k for k in view if k in made]):
+                both = f"{made[twice[0]]} and {profile.name}"
+                return (
+                    f"the link is a function of other nodes in both {both}, so no move can keep the two equal"
+                )
+            made = dict.fromkeys(view, profile.name) | made
+        return ""
+
+    def _first(self) -> tuple[int, ...]:
+        """One that cannot be given the link must go first. Latent counts do best in a later stage."""
+        if self.asked.order:
+            if len(self.links.views[m := self.asked.order[0]]) < self.links.size:
+                name = self.profiles[m].name
+                raise MeldError(
+                    f"{name} has only part of the link, so it cannot go first. Leave the order out."
+                )
+            return (m,)
+        p = self.profiles
+        ranked = sorted(
+            self.whole, key=lambda m: (not p[m].has_data, p[m].can_condition, p[m].has_counts, p[m].is_small)
+        )
+        if ranked and not p[ranked[0]].can_condition:
+            return (ranked[0],)
+        return self._leaves() or tuple(ranked[:1]) or tuple(self.everyone[: self.links.is_common])
+
+    def _leaves(self) -> tuple[int, ...]:
+        """Models that share nothing with each other and have the whole link between them, if any."""
+        chosen, seen = [], set[int]()
+        for m in sorted(self.models, key=lambda m: len(self.links.views[m])):
+            view: Columns = self.links.views[m]
+            if len(view) < self.links.size and seen.isdisjoint(view) and self.profiles[m].role != "draws":
+                chosen.append(m)
+                seen.update(view)
+        return tuple(sorted(chosen)) if len(seen) == self.links.size else ()
+
+    def _is_hierarchy(self) -> bool:
+        """One model has the whole link, and the others are too many to join, or do not cover it."""
+        centred = (
+            len(self.whole) == 1 and self.profiles[self.whole[0]].role != "draws" and not self.links.is_common
+        )
+        return centred and (len(self.models) > MOST_JOINED or not self._leaves())
+
+    def _own(self, first: tuple[int, ...], why: str) -> Step:
+        how = f"goes first, {why}" if len(first) == 1 else "go first, side by side, as they share nothing"
+        return self._step("own", first, f"Multi-stage: {self._names(first)} {how}.")
+
+    def _bridges(self, first: tuple[int, ...]) -> list[Step]:
+        """For a stage one that does not cover the melded posterior."""
+        if any(self.profiles[m].role == "draws" for m in first):
+            return []
+        if self._is_small() and all(self.profiles[m].is_small for m in self.models):
+            return self.sequential("")[1:]
+        models = tuple(m for m in first if not self.profiles[m].is_opinion)
+        reason = f"Multi-stage: {self._names(first)} first, tilted towards the melded posterior."
+        return [self._step("tilted", models, reason)] if models else []
+
+    def _small_members(self) -> tuple[int, ...]:
+        """Those whose parameters particles can move beside the link. The exact ones have none."""
+        members: list[int] = []
+        made, size = set[int](), float(self.links.size)
+        for m in joining_order(self.profiles, self.models):
+            profile, view = self.profiles[m], self.links.views[m]
+            fits = profile.is_small and size + profile.size <= SMALL_SIZE and profile.role != "draws"
+            if fits and not profile.exact and (profile.can_condition or made.isdisjoint(view)):
+                members.append(m)
+                made, size = made.union(view), size + profile.size
+        return tuple(members)
+
+    def _is_small(self) -> bool:
+        return self.links.size <= SMALL_SIZE and sum(p.work for p in self.profiles) <= 2 * SMALL_WORK
+
+    def _step(self, sampler: Kind, first: tuple[int, ...], reason: str, *, estimate: bool = False) -> Step:
+        """With `estimate`, stage one already allows for the others' likelihoods, so they need no chain."""
+
+        def entry(profile: Profile) -> Entry:
+            if profile.exact:
+                return "exact"
+            if not profile.can_condition or (estimate and profile.has_data):
+                return "estimated"
+            return "importance" if profile.is_small else "chain"
+
+        later = tuple((m, entry(self.profiles[m])) for m in self.everyone if m not in first)
+        return Step(sampler, first, later, reason)
+
+    def _names(self, members: Sequence[int]) -> str:
+        return " and ".join(self.profiles[m].name for m in members)

@@ -1,0 +1,151 @@
+"""Sequential Monte Carlo on the melded density (supplement D, with tempering and move steps).
+
+Particles hold the link and the parameters of the small submodels. The others enter by their likelihoods.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from meldapp.errors import MeldError
+from meldapp.melding.engines import laplace
+from meldapp.melding.engines.smc import POPULATIONS, SNAPSHOTS, Particles, Path
+from meldapp.melding.mixture import Mixture
+from meldapp.melding.model.pooling import Pool
+from meldapp.melding.model.submodel import Table
+from meldapp.melding.results.reweighting import Prior, Weighing, covering
+from meldapp.melding.samplers.budget import draws_wanted, particles_wanted
+from meldapp.melding.samplers.own_fit import IMPORTANCE_DRAWS, Drawn
+from meldapp.melding.samplers.part import MeldedModel
+from meldapp.melding.samplers.plan import SMALL_SIZE
+from meldapp.melding.samplers.stage_one import StageOne, product_of
+
+WIDENINGS = 2  # each brings further pools within the particles' reach
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The melded density at some particles, in pieces."""
+
+    link: np.ndarray
+    start: np.ndarray  # the log density of forward draws
+    sampled: np.ndarray  # log ∏ pₘ(φ, ψₘ, yₘ) over the members, in the particles' coordinates
+    says: np.ndarray  # for each submodel, the log of all that it would add to the start on its own
+    weighing: Weighing  # a pool's log weight is the log melded density
+
+
+class MeldedDensity:
+    def __init__(
+        self, model: MeldedModel, members: Sequence[int], pools: Sequence[Pool] = (), *, quick: bool = True
+    ) -> None:
+        """With `quick`, densities that are slow to evaluate are approximated. Weights make that good.
+
+        The marginals of parts of a link are left out, unless one of the `pools` needs them.
+        """
+        if model.links.size > SMALL_SIZE or any(part.marginal.is_slow for part in model.parts):
+            raise MeldError("This link is too long for SMC. Use the method auto or joint.")
+        if not any(
+            model.links.powers(pool)[len(model.parts) :].any() or model.links.mixes(pool) for pool in pools
+        ):
+            model = replace(model, links=replace(model.links, log_only=True))
+        self.model, self.quick = model, quick
+        self.product, self.members = product_of(model, members, particles=True)
+        self.others = [m for m in range(len(model.parts)) if m not in members]
+        for part in (model.parts[m] for m in self.others if not model.parts[m].has_likelihood()):
+            raise MeldError(
+                f"SMC needs the likelihood of the link, which {part.submodel.name} alone cannot give. "
+                "Use the method auto or multistage."
+            )
+
+    def at(self, vectors: np.ndarray) -> Terms:
+        model, members = self.model, list(self.members)
+        with np.errstate(all="ignore"):
+            priors, joints, link = self.product.log_terms(vectors)
+            marginals = model.marginals(link, quick=self.quick)[:, 0]
+            likelihoods = model.likelihoods(self.others, link, marginals, quick=self.quick)[:, 0]
+            says = np.zeros((len(model.parts), len(link)))
+            says[members] = (joints - priors)[len(joints) - len(members) :]
+            says[self.others] = likelihoods + marginals[self.others]
+            weighing = Weighing(model.links, marginals, self.members, joints.sum(0) + likelihoods.sum(0))
+        return Terms(link, priors.sum(0), joints.sum(0), says, weighing)
+
+    def path(
+        self, start: Callable[[np.ndarray, Terms], np.ndarray], end: Callable[[Terms], np.ndarray]
+    ) -> Path:
+        return lambda vectors: np.array([start(vectors, terms := self.at(vectors)), end(terms)])
+
+    def between(self, before: Prior, after: Prior) -> Path:
+        """From the posterior under one prior for the link to that under another."""
+        return self.path(lambda _, t: t.weighing.log_weights(before), lambda t: t.weighing.log_weights(after))
+
+    def tempered(
+        self,
+        prior: Prior,
+        count: int,
+        rng: np.random.Generator,
+        start: Mixture | None = None,
+        populations: int = POPULATIONS,
+    ) -> Particles:
+        """From forward draws, or from `start`, to the posterior under that prior."""
+        draw = partial(start.draw if start else self.product.prior_draws, rng)
+        path = self.path(
+            lambda x, terms: start.log_density(x) if start else terms.start,
+            lambda t: t.weighing.log_weights(prior),
+        )
+        particles = Particles.start(draw, path, count, self.product.discrete, rng, populations)
+        particles.temper(path, partial(self.model.context.report, "Tempering the melded posterior"))
+        return particles
+
+
+class Sequential:
+    """Stage one by SMC, under a mixture of the pool and those of the `others` that lie within reach."""
+
+    def __init__(
+        self, density: MeldedDensity, pool: Pool, others: Sequence[Pool], start: Mixture | None = None
+    ) -> None:
+        self.density, self.pool, self.others, self.start = density, pool, others, start
+        self.particles: list[np.ndarray] = []  # of the latest draws
+
+    def stage_one(self) -> StageOne:
+        return StageOne(self.density.members, self.draw, particles_wanted(self.density.model.ess))
+
+    def draw(self, count: int) -> Drawn:
+        density, model = self.density, self.density.model
+        rng = model.context.rng("smc", bool(self.start))
+        prior: Prior = partial(model.links.log_pooled, self.pool)
+        particles = density.tempered(prior, count // SNAPSHOTS, rng, self.start)
+        for _ in range(WIDENINGS * bool(self.others)):
+            terms = density.at(particles.points)
+            wider = covering(terms.weighing.over(terms.weighing.log_weights(prior)), self.pool, self.others)
+            particles.temper(density.between(prior, wider))
+            prior = wider
+        return self.table(particles.draws(density.between(prior, prior), count), prior, rng)
+
+    def table(self, vectors: np.ndarray, prior: Prior, rng: np.random.Generator) -> Drawn:
+        self.particles, terms, parts = [vectors], self.density.at(vectors), self.density.model.parts
+        link, values = self.density.product.values(rng, vectors)
+        names = tuple(name for m in self.density.members for name in parts[m].submodel.parameters)
+        table = Table("tempered SMC", link, names, values, "populations", POPULATIONS)
+        return table, terms.weighing.log_weights(prior) - terms.sampled
+
+
+def around_mode(model: MeldedModel, pool: Pool) -> StageOne:
+    """Importance sampling, for likelihoods that are known but too costly to temper."""
+    density, rng = MeldedDensity(model, (), [pool], quick=False), model.context.rng("importance")
+    model.context.report("Finding the mode", 0)
+
+    def log_density(vectors: np.ndarray) -> np.ndarray:
+        return density.at(vectors).weighing.log_weights(pool)
+
+    starts = np.vstack([np.zeros(model.links.size), density.product.prior_draws(rng, 20)])
+    proposal = laplace.around_mode(log_density, starts[log_density(starts).argmax()])
+
+    def draw(count: int) -> Drawn:
+        vectors = proposal.draw(model.context.rng("importance draws"), count)
+        _, volume, link = density.product.log_terms(vectors)
+        table = Table("importance sampling", link, (), link[:, :0])
+        return table, proposal.log_density(vectors) - volume[0]
+
+    return StageOne((), draw, draws_wanted(IMPORTANCE_DRAWS * model.ess, model.ess))

@@ -1,0 +1,91 @@
+"""What every sampler's first stage gives: draws of the whole link, which no later stage adds to."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meldapp.errors import MeldError
+from meldapp.melding.marginals.lattice import prior_draws
+from meldapp.melding.model.product import FreeLink, Member, Product
+from meldapp.melding.model.submodel import Table
+from meldapp.melding.samplers.own_fit import Drawn
+from meldapp.melding.samplers.part import MeldedModel
+from meldapp.melding.samplers.plan import joining_order
+
+START_DRAWS, OWN_STARTS = 1_600, 4
+
+
+@dataclass(frozen=True, eq=False)
+class StageOne:
+    """`draw(count)` samples ∏ pₘ(φ, ψₘ, yₘ) over the `members`, times a factor whose log it returns too."""
+
+    members: tuple[int, ...]
+    draw: Callable[[int], Drawn]
+    count: int  # of draws to begin with
+    adapted: MeldedModel | None = None  # with marginals made good where its draws lie, if it had to do that
+
+
+def own_posteriors(model: MeldedModel, members: tuple[int, ...]) -> StageOne:
+    """One submodel, or several that share nothing. No pool enters, so the cache serves every pool."""
+    parts = [model.parts[m] for m in members]
+    order = np.argsort(np.concatenate([part.view for part in parts]))
+
+    def draw(count: int) -> Drawn:
+        tables, log_factors = zip(*(part.own.draws(count) for part in parts), strict=True)
+        table = Table.beside(tables)
+        return replace(table, link=table.link[:, order]), np.sum(log_factors, axis=0)
+
+    fits = [part.own.fit() for part in parts]
+    chained = [fit for fit in fits if fit.sample.stages[0].table.origin == "chains"]
+    return StageOne(members, draw, max(len(fit.weights) for fit in chained or fits))
+
+
+def product_of(
+    model: MeldedModel, members: Sequence[int], *, particles: bool = False, gibbs: bool = False
+) -> tuple[Product, tuple[int, ...]]:
+    """The members' joint density, and their order in it. A `FreeLink` leads, with what none of them makes."""
+    order, joined, made = joining_order(model.profiles, members), [], set[int]()
+    for m in order:
+        part, profile = model.parts[m], model.profiles[m]
+        # A link with parents mixes best in the coordinates that its own submodel gives it.
+        makes = not profile.can_condition or (
+            profile.role != "founder" and not gibbs and (made.isdisjoint(part.view) or not profile.invertible)
+        )
+        makes |= part.marginal.kind == "unknown" and profile.role == "founder"  # it may not fill a box
+        given = tuple(
+            k for k in part.view if k in made or not (makes or (model.support.count[k] and not particles))
+        )
+        target = part.submodel.target([part.view.index(k) for k in given])
+        if not (target := target.for_particles() if target and particles else target):
+            raise MeldError(
+                f"{profile.name} cannot be given this part of the link. Use the method multistage."
+            )
+        joined.append(Member(target, part.view, given))
+        made |= set(part.view) - set(given)
+    if free := tuple(k for k in range(model.links.size) if k not in made):
+        if not particles and model.support.count[list(free)].any():
+            raise MeldError("The link is a count on which there are only opinions. Use the method auto.")
+        rng = model.context.rng("free link")
+        starts = prior_draws(
+            [(part.view, part.marginal) for part in model.parts], model.support, START_DRAWS, rng
+        )
+        if not particles:
+            _start_where_possible(model, order, starts, rng)
+        joined.insert(0, Member(FreeLink.around(model.support[free], starts[:, free], rng), free, ()))
+    return Product(joined), tuple(order)
+
+
+def _start_where_possible(
+    model: MeldedModel, members: Sequence[int], starts: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Chains cannot leave an absurd draw from a vague prior, so each member in turn offers its starts."""
+    for number, part in enumerate(model.parts[m] for m in members):
+        target = part.submodel.target()
+        assert target
+        own = target.link_of(np.array([target.start(rng, np.zeros(0)) for _ in range(OWN_STARTS)]))
+        taken = [k for k in part.view if not any(k in model.parts[m].view for m in members[:number])]
+        rows = np.arange(len(starts))
+        starts[:, taken] = own[rows % OWN_STARTS][:, [part.view.index(k) for k in taken]]
+        rows = rows[rows // OWN_STARTS % len(members) == number]
+        starts[np.ix_(rows, part.view)] = own[rows % OWN_STARTS]

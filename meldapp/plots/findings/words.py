@@ -1,0 +1,115 @@
+"""A run's findings in words and small tables: sensitivity, conflict and checks."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from meldapp.melding.comparisons import conflict
+from meldapp.melding.comparisons.run import Run
+from meldapp.melding.comparisons.sensitivity import ROBUST, Conclusion, Ranking, tipping_sentence
+from meldapp.melding.results.posterior import Posterior
+from meldapp.melding.results.verdict import Verdict
+from meldapp.plots.charts.sweeps import PATHS, legend_of
+from meldapp.plots.text.markup import bar, button, legend, named, notice, rows_table, tag
+from meldapp.plots.text.numbers import number
+
+LISTED = 10
+
+Label = Callable[[str], str]
+
+
+def headline(ranking: Ranking, label: Label) -> Markup:
+    matters = ranking.shifts.empty or ranking.shifts["mean"].iloc[0] >= ROBUST
+    calm = "info" if ranking.left_out or ranking.undefined else "good"
+    sentence = ranking.sentence({name: label(name) for name in ranking.shifts.index})
+    return notice("rough" if matters else calm, tag("strong", sentence))
+
+
+def sweep_key(paths: Mapping[str, pd.DataFrame]) -> Markup:
+    hint = "Median and 95% interval. Whiskers are two Monte Carlo errors."
+    if not all(table["trusted"].all() for table in paths.values()):
+        hint += " Where a line turns grey, move the slider there and top up."
+    return tag("div", legend(legend_of(paths)), tag("span", hint, cls="muted"), cls="row")
+
+
+def tipping(paths: Mapping[str, pd.DataFrame], conclusion: Conclusion, label: str, submodel: str) -> Markup:
+    event = f"{label} {conclusion.side} {conclusion.threshold:g}"
+    heading = f"Tipping point: P({event}) {conclusion.relation} {conclusion.probability:g}"
+    lines = [
+        tag("li", f"{PATHS[key][0]}: it {tipping_sentence(table['weight'], table['status'])}.")
+        for key, table in paths.items()
+    ]
+    return tag("div", tag("h3", f"{heading}, by the weight of {submodel}"), tag("ul", *lines))
+
+
+def ranking_table(ranking: Ranking, label: Label, *, live: bool = True) -> Markup:
+    """If `live`, a click on a name asks for that parameter."""
+    top = ranking.shifts.head(LISTED)
+    longest = max(top["mean"].max(), 1)
+    rows = [
+        (
+            button(label(name), f"parameter {name}", "plain") if live else label(name),
+            bar(mean / longest),
+            f"{mean:.2f}",
+            f"{end:.2f}",
+        )
+        for name, mean, end in top.itertuples()
+    ]
+    caption = tag("p", "The range over all pools, in posterior SDs.", cls="muted")
+    table = rows_table(["Parameter", "", "Mean", "Interval end"], rows)
+    return tag("div", tag("h3", "What the pooling moves"), caption, table)
+
+
+def conflicts(run: Run) -> Markup:
+    names, warning = run.priors.names, conflict.warning(run.priors.names, run.conflicts)
+    rows = [(named(name, m), conflict.spelt(run.conflicts[m])) for m, name in enumerate(names)]
+    if warning:
+        verdict = notice("doubtful" if conflict.least(run.conflicts) < conflict.STRONG else "rough", warning)
+    elif (low := np.fmin.reduce(run.conflicts, initial=1)) < conflict.NOTABLE:
+        verdict = notice(
+            "info",
+            f"There is a hint of conflict ({conflict.spelt(low)}), though among {len(names)} submodels one "
+            "value this small may come by chance.",
+        )
+    elif np.isnan(run.conflicts).any():
+        verdict = notice(
+            "info", "No conflict shows, but not every submodel has a sound fit of its own to test."
+        )
+    else:
+        verdict = notice("good", "The submodels' own posteriors for the link do not conflict.")
+    table = rows_table(["Submodel", "Against the rest"], rows)
+    return tag("div", tag("h3", "Conflict"), verdict, table, cls="stack")
+
+
+def estimators(results: Mapping[str, Posterior], name: str) -> Markup:
+    """The first result is under the estimator that the run used."""
+    heading = tag("h3", "Does the estimate of the marginals matter?")
+    if len(results) == 1:
+        return tag("div", heading, tag("p", "No: no prior marginal here is estimated.", cls="muted"))
+    mean, sd = next(iter(results.values())).moments(name)
+    shifts = [(posterior.moments(name)[0] - mean) / (sd or 1) for posterior in results.values()]
+    rows = [
+        (label, *(number(q, sd) for q in posterior.quantiles(name)), f"{shift:+.2f}")
+        for (label, posterior), shift in zip(results.items(), shifts, strict=True)
+    ]
+    worst = max(map(abs, shifts))
+    answer = "Yes" if worst >= ROBUST else "Hardly"
+    text = f"{answer}: under this pool, the mean moves by up to {worst:.2f} SD."
+    table = rows_table(["Estimator", "2.5%", "Median", "97.5%", "Shift"], rows)
+    return tag("div", heading, tag("p", text, cls="muted"), table)
+
+
+def checks(verdict: Verdict, label: Callable[[str], str]) -> Markup:
+    rows = [
+        (
+            c.name[0].upper() + c.name[1:],
+            label(c.subject),
+            c.status,
+            number(c.value, abs(c.limit), 3),
+            f"{c.limit:g}",
+        )
+        for c in verdict.checks
+    ]
+    return rows_table(["Check", "Worst for", "Outcome", "Value", "Limit"], rows, 3)

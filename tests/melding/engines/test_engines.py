@@ -1,0 +1,96 @@
+"""The engines on densities whose answers are known, with no melding."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from meldapp.melding.context import Context
+from meldapp.melding.engines.chains import Chains
+from meldapp.melding.engines.smc import Particles, Stalled
+from meldapp.melding.mixture import Mixture
+from tests.melding.studies import melding_of, model
+
+
+def test_a_mixture_is_the_density_of_its_own_draws_given_or_not():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(4_000) + 6 * (rng.random(4_000) < 0.3)
+    mixture = Mixture.fit(np.column_stack([x, x**2 / 4 + rng.standard_normal(4_000)]), rng)
+    grid = np.linspace(-60, 60, 24_001)
+    margin = np.exp(mixture.margin(1).log_density(grid[:, None]))
+    given = np.exp(mixture.log_density(np.column_stack([np.ones(len(grid)), grid]))) / np.interp(
+        1, grid, margin
+    )
+    for density, draws in (
+        (margin, mixture.draw(rng, 5_000)[:, 0]),
+        (given, mixture.draw_given(rng, np.ones((5_000, 1)))[:, 1]),
+    ):
+        below = integrate.cumulative_trapezoid(density, grid, initial=0)
+        assert below[-1] == pytest.approx(1, abs=1e-3)
+        assert stats.kstest(np.interp(draws, grid, below), "uniform").pvalue > 1e-3
+
+
+def test_tempering_gives_far_modes_of_different_widths_their_shares():
+    rng, start = np.random.default_rng(0), stats.norm(0, 20)
+
+    def path(points):
+        modes = (
+            np.log(0.2) + stats.norm.logpdf(points, -15, 0.05).sum(1),
+            np.log(0.8) + stats.norm.logpdf(points, 10, 1).sum(1),
+        )
+        return start.logpdf(points).sum(1), np.logaddexp(*modes)
+
+    particles = Particles.start(lambda n: start.rvs((n, 1), rng), path, 3_200, np.zeros(1, dtype=bool), rng)
+    particles.temper(path)
+    shares = (particles.draws(path, 9_600) < 0).reshape(8, -1).mean(1)
+    assert shares.mean() == pytest.approx(0.2, abs=4 * max(stats.sem(shares), np.sqrt(0.16 / 9_600)))
+
+
+def test_particles_that_cannot_start_say_so():
+    rng = np.random.default_rng(0)
+    with pytest.raises(Stalled, match="no draw from the prior"):
+        Particles.start(
+            lambda n: rng.random((n, 1)), lambda x: np.log([x[:, 0], x[:, 0] > 2]), 80, np.zeros(1, bool), rng
+        )
+
+
+def chains_on(text, context, **values):
+    target = melding_of(model(text, **values), "dnorm(0, 1)").submodels[0].target()
+    return Chains(target, text, "A", context)
+
+
+def test_draws_that_diverge_are_made_again_and_the_result_says_so():
+    """The likelihood is a wall beside the flat prior's wide plateau."""
+    chains = chains_on("phi ~ dnorm(0, 0.01)\ny ~ dpois(exp(3 * phi))", Context(), y=0)
+    table = chains.table(chains.alone(1_000), "NUTS", ())
+    assert any("made again with steps" in note for note in table.notes)
+    assert table.statistics["diverging"].sum() == table.divergences
+
+
+def test_draws_do_not_depend_on_what_the_cache_holds():
+    text, shared = "phi ~ dnorm(0, 0.01)\ny ~ dpois(exp(3 * phi))", Context()
+    fresh = {count: chains_on(text, Context(), y=0).alone(count).vector for count in (200, 500)}
+    for count in (200, 500, 200):
+        np.testing.assert_array_equal(chains_on(text, shared, y=0).alone(count).vector, fresh[count])
+
+
+SCRIPT = """
+import sys, meldapp
+study = meldapp.load_study("two-scales")
+meldapp.meld(study, ess=100)
+assert "blackjax" not in sys.modules, "a small study compiled"
+import jax, numpyro, numpyro.distributions as dist
+def trial():
+    numpyro.sample("y", dist.Normal(numpyro.sample("theta", dist.Normal(1e7, 1)), 1), obs=1e7 + 2)
+study = meldapp.make_study([{"numpyro": trial}, {"prior": "dnorm(1.0E7, 1)"}], link=["theta"])
+mean = meldapp.meld(study, ess=100).melded.summary()["mean"].iloc[0]
+assert abs(mean - 1e7 - 1) < 0.15, "the model ran in single precision"
+assert jax.numpy.ones(1).dtype == "float32"
+"""
+
+
+def test_a_small_study_compiles_nothing_and_the_callers_jax_keeps_its_precision():
+    done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
+    assert not done.returncode, done.stderr

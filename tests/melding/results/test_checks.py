@@ -1,0 +1,143 @@
+"""Each check fails on draws with its fault, and passes on draws without it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from meldapp.melding.convergence import pareto_smoothed
+from meldapp.melding.model.submodel import Table
+from meldapp.melding.results.checks import judge
+from meldapp.melding.results.posterior import Posterior
+from meldapp.melding.results.sample import Matching, Sample, Stage, single_stage
+from meldapp.melding.results.verdict import RULES
+
+ROWS = 4_000
+RNG = np.random.default_rng(0)
+NOISE = RNG.standard_normal((ROWS, 4))
+CHAIN = np.arange(ROWS) * 4 // ROWS
+SHOWN = ["phi", "b"]
+
+
+def sticky(memory, column=0):
+    return signal.lfilter([np.sqrt(1 - memory**2)], [1, -memory], NOISE[:, column])
+
+
+def fit(phi=NOISE[:, 0], element=NOISE[:, 2], statistics=(), **table):
+    statistics = {
+        "energy": NOISE[:, 3],
+        "reached_max_treedepth": np.zeros(ROWS, dtype=bool),
+        **dict(statistics),
+    }
+    values = np.column_stack([NOISE[:, 1], element])
+    table = Table(
+        "NUTS", phi[:, None], ("b", "u[1]"), values, **{"origin": "chains", "statistics": statistics} | table
+    )
+    return Posterior.unweighted(single_stage("A", ["phi"], table))
+
+
+def weighted(log_weights):
+    return Posterior(fit().sample, *pareto_smoothed(np.exp(log_weights) / np.exp(log_weights).sum()))
+
+
+def matched(gap=0.0, error=0.0, outside=0.0):
+    first = replace(fit().sample.stages[0].table, names=(), values=NOISE[:, :0])
+    matching = Matching(np.full(ROWS, gap), np.array([error]), np.arange(ROWS) < outside * ROWS)
+    other = Table("matched draws", first.link, ("b",), NOISE[:, 1:2])
+    stages = (
+        Stage("A", first, np.arange(ROWS), ROWS),
+        Stage("B", other, np.arange(ROWS), ROWS, "matched", matching, True),
+    )
+    return Posterior.unweighted(Sample(("phi",), stages))
+
+
+def slow_tail():
+    """The bulk mixes at once, but the lowest draws come in one long run for each chain."""
+    ordered = np.sort(NOISE[:, 0]).reshape(-1, 4).T
+    return np.hstack([ordered[:, :50], RNG.permuted(ordered[:, 50:], axis=1)]).ravel()
+
+
+def erring(slope):
+    return replace(fit(), errors=slope * np.outer([1, -1], NOISE[:, 0]))
+
+
+FEW = np.where(np.arange(ROWS) % 100 == 0, 10.0, 0.0) + 0.01 * NOISE[:, 1]
+# check → draws that pass it, and draws that fail it
+CASES = {
+    "approximation": (fit(), fit(flaw="a count was relaxed. Keep it whole.")),
+    "coverage": (replace(fit(), missed=0.005), replace(fit(), missed=0.05)),
+    "coverage of the variance": (
+        replace(fit(), missed=0.001, spread_missed=0.02),
+        replace(fit(), missed=0.001, spread_missed=0.3),
+    ),
+    "agreement": (
+        replace(fit(), other_means=np.c_[[0.05, 0.02]]),
+        replace(fit(), other_means=np.c_[[0.3, 0.02]]),
+    ),
+    "Pareto k": (weighted(0.5 * NOISE[:, 0]), weighted(0.55 * NOISE[:, 0] ** 2)),
+    "draws behind the weights": (weighted(0.1 * FEW), weighted(FEW)),
+    "extrapolation": (matched(outside=0.005), matched(outside=0.1)),
+    "matching error": (matched(gap=1, error=0.02), matched(error=0.3)),
+    "matching distance": (matched(gap=0.1, error=np.nan), matched(gap=1, error=np.nan)),
+    "estimated densities": (erring(0.02), erring(0.3)),
+    "R-hat": (fit(), fit(NOISE[:, 0] + 0.5 * (CHAIN == 0))),
+    "R-hat of those not on show": (
+        fit(element=NOISE[:, 2] + 0.5 * (CHAIN == 0)),
+        fit(element=NOISE[:, 2] + 2 * (CHAIN == 0)),
+    ),
+    "ESS": (fit(sticky(0.3)), fit(sticky(0.99))),
+    "tail ESS": (fit(), fit(slow_tail())),
+    "divergences": (fit(divergences=4), fit(divergences=80)),
+    "E-BFMI": (fit(statistics={"energy": sticky(0.5, 3)}), fit(statistics={"energy": sticky(0.97, 3)})),
+    "ESS for intervals": (fit(), fit(sticky(0.88))),
+    "saturated trees": (fit(), fit(statistics={"reached_max_treedepth": CHAIN > 0})),
+}
+
+
+def statuses(posterior, names=SHOWN):
+    return {check.name: check.status for check in judge(posterior, names).checks}
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_a_check_fails_on_its_fault_and_raises_no_needless_alarm(name):
+    sound, faulty = CASES[name]
+    assert judge(sound, SHOWN).level == "good"
+    assert statuses(faulty)[name] == "failed"
+    verdict = judge(faulty, SHOWN)
+    assert verdict.level != "good"
+    assert not verdict.trusted or RULES[name].level == "rough"
+
+
+def test_an_element_of_an_array_is_judged_in_full_once_it_is_on_show():
+    posterior = fit(element=NOISE[:, 2] + 0.5 * (CHAIN == 0))
+    assert judge(posterior, SHOWN).trusted
+    assert "disagree on u[1]" in judge(posterior, ["u[1]"]).sentence
+
+
+def test_a_check_that_could_not_be_made_is_named_and_never_passed():
+    posterior = replace(fit(origin="imported", chains=0), missed=np.nan)
+    assert {statuses(posterior)[name] for name in ("coverage", "R-hat")} == {"could not be made"}
+    sentence = judge(posterior, SHOWN).sentence
+    assert sentence.endswith("Could not be checked: coverage and R-hat.")
+    assert "divergence" not in sentence
+
+
+def test_independent_draws_have_no_r_hat():
+    posterior = fit(origin="independent")
+    assert posterior.summary(SHOWN).r_hat.isna().all()
+    assert "R-hat" not in judge(posterior, SHOWN).sentence
+
+
+def test_draws_that_cannot_be_topped_up_get_other_advice():
+    verdict = judge(replace(fit(origin="imported"), missed=0.2), SHOWN)
+    assert "Fit A with more draws" in verdict.sentence
+    assert not verdict.more_draws_help
+
+
+@pytest.mark.parametrize("distinct", [1, 2, 5, 12])
+def test_tied_weights_have_no_tail_to_fit(distinct):
+    weights = np.exp(np.arange(ROWS) % distinct / 4)
+    smoothed, k = pareto_smoothed(weights / weights.sum())
+    assert np.isnan(k)
+    assert smoothed == pytest.approx(weights / weights.sum())

@@ -1,0 +1,90 @@
+"""Posteriors that a single chain gets wrong with confidence. Each has its answer by quadrature."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from meldapp.melding.results.checks import judge
+from meldapp.melding.samplers.joint import Joint
+from meldapp.melding.samplers.plan import plan
+from meldapp.melding.samplers.sequential import MeldedDensity, Sequential
+from tests.melding.studies import (
+    GRID,
+    assert_matches,
+    assert_right_or_flagged,
+    link_only,
+    melding_of,
+    model,
+    moments,
+    pool,
+)
+
+POE = pool("poe", 1, 1)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_low_wide_mode_is_found_beside_a_high_narrow_one(seed):
+    """At φ = −1.5 the effects are 20 times as wide as at 1.5, so the density there is far lower."""
+    text = "phi ~ dnorm(0, 0.25)\ny ~ dnorm(phi * phi, 9)\n"
+    text += "for (k in 1:12) { u[k] ~ ddexp(0, exp(phi))\nx[k] ~ dnorm(u[k], 1.0E-6) }"
+    run = melding_of(model(text, y=2.25, x=[0.0] * 12), "dnorm(0.3, 0.25)").run(POE, seed=seed, compare=False)
+    logs = (
+        stats.norm.logpdf(GRID, 0, 2)
+        + stats.norm.logpdf(GRID, 0.3, 2)
+        + stats.norm.logpdf(2.25, GRID**2, 1 / 3)
+    )
+    assert_matches(run.posterior, {"phi": moments(logs)})
+
+
+@pytest.mark.parametrize(("precision", "y"), [(1e-6, 1.0), (1e-12, 1.3)])
+def test_an_indicator_reaches_a_slab_that_is_improbable_all_the_way_there(precision, y):
+    text = (
+        f"phi ~ dnorm(0, 0.01)\nz ~ dbern(0.5)\nbias ~ dnorm(0, {precision})\ny ~ dnorm(phi + z * bias, 100)"
+    )
+    other = link_only(0, 10, y=0.0, noise=0.2)
+    run = melding_of(model(text, y=y), other.entry).run(POE, compare=False)
+    states = np.array([stats.norm.logpdf(y, GRID, sd) for sd in (0.1, precision**-0.5)])
+    logs = states + 2 * other.log_marginal + other.log_likelihood
+    expected = {
+        "phi": moments(special.logsumexp(logs, 0)),
+        "z": moments(special.logsumexp(logs, 1), np.arange(2)),
+    }
+    assert 0.1 < expected["z"][0] < 0.9
+    assert_matches(run.posterior, expected)
+
+
+def laboratories():
+    """Each has an unknown precision, so each likelihood is a t, and the two conflict."""
+    data = [1.0, 1.1, 0.85, 1.05, 0.95, 1.1], [7.0, 7.1, 6.85, 7.05, 6.95, 7.1]
+    text = "phi ~ dnorm(4, 0.01)\nt ~ dgamma(0.01, 0.01)\nfor (i in 1:6) { y[i] ~ dnorm(phi, t) }"
+    squares = [((GRID[:, None] - y) ** 2).sum(1) for y in data]
+    logs = 2 * stats.norm.logpdf(GRID, 4, 10) - 3.01 * np.log(0.01 + np.array(squares) / 2).sum(0)
+    return melding_of(*(model(text, y=y) for y in data)), {"phi": moments(logs)}
+
+
+@pytest.mark.parametrize("method", ["auto", "smc", "multistage"])
+def test_two_t_likelihoods_in_conflict_keep_both_modes(method):
+    melding, expected = laboratories()
+    assert_matches(melding.run(POE, method=method, compare=False).posterior, expected)
+
+
+def test_chains_that_cannot_cross_between_them_are_not_trusted():
+    melding, expected = laboratories()
+    assert_right_or_flagged(melding.run(POE, method="gibbs", ess=100, compare=False).posterior, expected)
+
+
+def test_coverage_is_checked_against_draws_that_the_sampler_did_not_use():
+    melding, _ = laboratories()
+    run = melding.run(POE, method="multistage", compare=False)
+    assert "no draws" in run.draws[0].attempts[0].problem
+    assert judge(run.posterior, ["phi"]).trusted
+
+
+def test_chains_that_follow_particles_start_in_the_modes_that_those_met():
+    melding, _ = laboratories()
+    model = melding._model(100, 0)
+    steps = plan(model.profiles, model.links)
+    particles = Sequential(MeldedDensity(model, steps[0].first), POE, ())
+    particles.draw(2_400)
+    link = Joint(model, steps[-1], POE, *particles.particles).stage_one().draw(800)[0].link
+    assert link.min() < 2 and link.max() > 6
