@@ -62,8 +62,8 @@ class Factor:
         with np.errstate(all="ignore"):
             if self.unseen and len(posterior) > 100:
                 rough = self.quick or self.estimate
-                corrected, error = measure(rough, self.unseen(), self.worth, self.support, posterior, rng)
-                return replace(self, estimate=corrected(self.estimate)), error
+                corrected, note = measure(rough, self.unseen(), self.worth, self.support, posterior, rng)
+                return replace(self, estimate=corrected(self.estimate)), note
             if self.kind != "integrated":
                 return self, ""
             better, error = self, _error(self.estimate, posterior)

@@ -43,8 +43,13 @@ def melded(
             continue
         if judge(draws.posterior(pool), model.link).trusted:
             announce(draws)
-        posterior = (draws := runner.checked(draws, step, stages.measured)).posterior(pool)
-        failures = judge_all(posterior).failures
+        draws = runner.checked(draws, step, stages.measured)
+        failures = judge_all(draws.posterior(pool)).failures
+        if [check.name for check in failures] == [
+            "coverage of the variance"
+        ]:  # a long tail, and no lost mode
+            draws = runner.checked(stages.longer(), step, stages.measured)
+            failures = judge_all(draws.posterior(pool)).failures
         attempts.append(Attempt(step.reason, failures[0].problem if failures else ""))
         found.append((len(failures), len(attempts) - 1, draws))
         if all(RULES[check.name].mended_by == "user" for check in failures):

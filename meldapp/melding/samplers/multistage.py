@@ -29,7 +29,7 @@ from meldapp.melding.moments import normalised, resampled
 from meldapp.melding.results.posterior import Posterior
 from meldapp.melding.results.reweighting import NO_COMMON_GROUND, MeldedDraws, Prior, Weighing, covering
 from meldapp.melding.results.sample import Sample, Stage
-from meldapp.melding.samplers.budget import draws_wanted, lengthened
+from meldapp.melding.samplers.budget import MOST_GROWTH, draws_wanted, lengthened
 from meldapp.melding.samplers.matching import matched
 from meldapp.melding.samplers.own_fit import forward_table
 from meldapp.melding.samplers.part import MeldedModel, Part
@@ -70,7 +70,12 @@ class MultiStage:
             later[self.order.index(m)] = len(parts[m].own.fit().weights)
         return lengthened(self._sample, [self.first.count, *later], ess)
 
+    def longer(self) -> MeldedDraws:
+        """With several times as many draws as `run` ended on."""
+        return self._sample([draws_wanted(MOST_GROWTH * count, self.model.ess) for count in self._counts])[0]
+
     def _sample(self, counts: list[int]) -> tuple[MeldedDraws, Posterior]:
+        self._counts = counts
         if not self._weighed or self._weighed[0] != counts[0]:
             self._weighed = counts[0], self._by_weights(counts[0])
         stages, weighing, errors, cover = self._weighed[1]

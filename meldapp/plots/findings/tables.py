@@ -38,7 +38,7 @@ def stages(posterior: Posterior) -> pd.DataFrame:
             "draws": len(stage.table.link),
             "distinct_stage_one_draws": stage.distinct,
             "r_hat": np.fmax.reduce(stage.r_hat),
-            "divergences": stage.table.divergences,
+            "divergences": stage.table.divergences if stage.table.origin == "chains" else np.nan,
             "share_of_error": share,
         }
         for number, (stage, share) in enumerate(zip(posterior.sample.stages, shares, strict=True), start=1)

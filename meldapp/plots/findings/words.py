@@ -10,7 +10,7 @@ from meldapp.melding.comparisons import conflict
 from meldapp.melding.comparisons.run import Run
 from meldapp.melding.comparisons.sensitivity import ROBUST, Conclusion, Ranking, tipping_sentence
 from meldapp.melding.results.posterior import Posterior
-from meldapp.melding.results.verdict import Verdict
+from meldapp.melding.results.verdict import RULES, Check, Verdict
 from meldapp.plots.charts.sweeps import PATHS, legend_of
 from meldapp.plots.text.markup import bar, button, legend, named, notice, rows_table, tag
 from meldapp.plots.text.numbers import number
@@ -102,14 +102,9 @@ def estimators(results: Mapping[str, Posterior], name: str) -> Markup:
 
 
 def checks(verdict: Verdict, label: Callable[[str], str]) -> Markup:
-    rows = [
-        (
-            c.name[0].upper() + c.name[1:],
-            label(c.subject),
-            c.status,
-            number(c.value, abs(c.limit), 3),
-            f"{c.limit:g}",
-        )
-        for c in verdict.checks
-    ]
-    return rows_table(["Check", "Worst for", "Outcome", "Value", "Limit"], rows, 3)
+    def row(check: Check) -> tuple[str, ...]:
+        value = "–" if np.isnan(check.value) else format(check.value, ",.0f" if check.limit > 10 else ".3f")
+        limit = f"{'≥' if RULES[check.name].at_least else '≤'} {check.limit:g}"
+        return check.name[0].upper() + check.name[1:], label(check.subject), check.status, value, limit
+
+    return rows_table(["Check", "Worst for", "Outcome", "Value", "Limit"], map(row, verdict.checks), 3)

@@ -9,6 +9,7 @@ from tests.melding.studies import (
     SUM,
     assert_matches,
     deterministic,
+    disguised,
     every_rule,
     founder,
     imported,
@@ -38,7 +39,7 @@ def test_every_sampler_divides_by_an_estimated_marginal(options):
 @pytest.mark.parametrize(
     ("other", "method", "reason"),
     [
-        (deterministic("e", 2, 2, y=0.5), "gibbs", "a function of other nodes in both A and B"),
+        (disguised(deterministic("e", 2, 2, y=0.5)), "gibbs", "a function of other nodes in both A and B"),
         (imported(ROOT, np.random.default_rng(0)), "joint", "B is known only through draws"),
     ],
 )

@@ -17,6 +17,7 @@ from tests.melding.studies import (
     assert_mean,
     assert_right_or_flagged,
     deterministic,
+    disguised,
     every_rule,
     imported,
     large,
@@ -39,7 +40,8 @@ STUDIES = {
     "all three roles": [ROOT, SUM, CHILD],
     "a prior with parameters": [SUM, stochastic("d", 2, 1, y=None)],
     "two deterministic links": [SUM, deterministic("e", 2, 2, y=0.5)],
-    "a deterministic prior": [deterministic("f", 2, 1, y=None), SUM, link_only(0, 2, y=1.0)],
+    "two that cannot be solved": [SUM, disguised(deterministic("e", 2, 2, y=0.5))],
+    "a deterministic prior": [disguised(deterministic("f", 2, 1, y=None)), SUM, link_only(0, 2, y=1.0)],
 }
 
 
