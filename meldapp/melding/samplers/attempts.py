@@ -18,6 +18,9 @@ from meldapp.melding.samplers.plan import Sampler, Step, plan
 from meldapp.melding.samplers.sequential import MeldedDensity, Sequential
 from meldapp.melding.samplers.stage_one import StageOne, own_posteriors
 
+# A bridge is quick, so it is tried even for a miss that passes: that may be a small, far mode.
+WORTH_A_BRIDGE = RULES["coverage of the variance"].limit / 2
+
 
 def melded(
     model: MeldedModel,
@@ -32,9 +35,9 @@ def melded(
     """
     runner = _Runner(model, pool, others)
     attempts: list[Attempt] = []
-    found: list[tuple[int, int, MeldedDraws]] = []
+    found: list[tuple[int, float, int, MeldedDraws]] = []
     refusal: MeldError | None = None
-    for step in steps:
+    for step, following in zip(steps, [*steps[1:], None], strict=True):
         try:
             draws = (stages := MultiStage(model, step, runner.stage_one(step), pool, others)).run()
         except MeldError as error:
@@ -50,15 +53,23 @@ def melded(
         ]:  # a long tail, and no lost mode
             draws = runner.checked(stages.longer(), step, stages.measured)
             failures = judge_all(draws.posterior(pool)).failures
-        attempts.append(Attempt(step.reason, failures[0].problem if failures else ""))
-        found.append((len(failures), len(attempts) - 1, draws))
-        if all(RULES[check.name].mended_by == "user" for check in failures):
+        missed = float(np.nan_to_num(draws.posterior(pool).spread_missed))
+        problem = (
+            failures[0].problem if failures else f"{missed:.0%} of the variance lay where there were no draws"
+        )
+        found.append((len(failures), missed, len(attempts), draws))
+        attempts.append(Attempt(step.reason, problem))
+        may_bridge = following and following.sampler == "bridge" and missed > WORTH_A_BRIDGE
+        passed = not min(each[0] for each in found) or all(
+            RULES[c.name].mended_by == "user" for c in failures
+        )
+        if passed and not may_bridge:
             break
     if not found:
         assert refusal
         raise MeldError(NO_COMMON_GROUND) if isinstance(refusal, Stalled) else refusal
-    _, best, draws = min(found, key=lambda each: each[:2])
-    attempts[best] = replace(attempts[best], kept=True)
+    _, _, best, draws = min(found, key=lambda each: each[:3])
+    attempts[best] = Attempt(attempts[best].sampler, kept=True)
     return replace(draws, attempts=tuple(attempts))
 
 

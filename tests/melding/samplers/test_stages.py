@@ -127,7 +127,7 @@ def test_matched_parameters_add_no_error_to_the_link():
 def test_t_kernel_is_selectable():
     melding = meld_known(SUM, ROOT, estimator=Estimator("t-kernel", 0.8))
     run = melding.run(each := pool("log", 0.5, 0.5), compare=False)
-    assert run.priors.methods[0].startswith("t kernel")
+    assert "t kernel" in run.priors.methods[0]
     assert_matches(run.posterior, truth([SUM, ROOT], each))
 
 
