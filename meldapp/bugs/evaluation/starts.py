@@ -92,13 +92,15 @@ class StartFinder:
         raise self._explain(self._near_origin(rng, rows, 0))
 
     def forward_draws(
-        self, rng: np.random.Generator, given: np.ndarray, spread: np.ndarray | float = 1
+        self, rng: np.random.Generator, given: np.ndarray, spreads: tuple[float, ...] = (1,)
     ) -> np.ndarray:
-        """Vectors from the prior, with its noise scaled by `spread`. Those that overflow are not finite."""
+        """Vectors from the prior, with its noise scaled by one of `spreads`. Some may overflow."""
         assert self.prior
         if not self.density.latent.size:
             return given
-        noise = spread * rng.standard_normal((len(given), self.prior.noise_size))
+        noise = rng.standard_normal((len(given), self.prior.noise_size)) * rng.choice(
+            spreads, (len(given), 1)
+        )
         return self.from_values(self.prior(np.hstack([noise, given]))[0], given)
 
     def from_values(self, latent: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -164,7 +166,7 @@ class StartFinder:
     def _from_prior(self, rng: np.random.Generator, given: np.ndarray) -> np.ndarray:
         if not self.prior or not self.density.latent.size:
             return np.zeros((0, len(self.density.inputs)))
-        return self.forward_draws(rng, given, rng.choice([0.2, 1], (len(given), 1)))
+        return self.forward_draws(rng, given, (0.2, 1))
 
     def _broken(self, vectors: np.ndarray) -> np.ndarray:
         terms = self.density.by_factor(vectors)

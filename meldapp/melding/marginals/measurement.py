@@ -10,11 +10,12 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy import optimize, special
 
-from meldapp.melding.marginals.estimators import REPLICATES, Estimate
+from meldapp.melding.marginals.estimators import REPLICATES, Estimate, errors_of
 from meldapp.melding.model.product import FreeLink
 from meldapp.melding.model.support import Support
 
 WANTED, LEAST_FOR_EACH = 5_000, 10  # effective draws near the posterior: in all, and for each moment
+VOUCHES = 100  # effective draws would show a shift of 0.1 sd, the verdict's limit, so the stated error stands
 REFERENCE_DRAWS, MOST_EVALUATED = 40_000, 10_000
 CAP = 0.97  # the quantile at which a / p̂ levels off, so that no one draw carries the measurement
 EVIDENCE = 2.7  # in log likelihood, for any error at all: chance passes it one time in a hundred
@@ -70,7 +71,7 @@ def measure(
     at_reference = features(reference, levels)
     if not effective > LEAST_FOR_EACH * at_reference.shape[1]:
         return _blurred(
-            support, posterior, effective, rng
+            support, posterior, effective, quick, rng
         ), f"could not be measured on the {effective:,.0f} draws near the posterior"
     draws, rough, weights = map(np.concatenate, zip(*kept, strict=True))
     terms = features(draws, rough) * weights[:, None] / count
@@ -86,7 +87,7 @@ def measure(
     if not (size := _size(beta, noise)):
         limit = np.sqrt(np.median((at_posterior @ noise * at_posterior).sum(1)))
         note = f"is within the noise of {limit:.2f} in log density, on {effective:,.0f} unseen draws"
-        return _blurred(support, posterior, effective, rng), note
+        return _blurred(support, posterior, effective, quick, rng), note
     # Where the measurement is weak, the correction shrinks to 0, and the error stays as large as elsewhere.
     shrinkage = size**2 * np.linalg.inv(size**2 * np.eye(len(beta)) + noise)
     beta = shrinkage @ beta
@@ -105,17 +106,24 @@ def measure(
 
 
 def _blurred(
-    support: Support, posterior: np.ndarray, effective: float, rng: np.random.Generator
+    support: Support, posterior: np.ndarray, effective: float, quick: Estimate, rng: np.random.Generator
 ) -> Correction:
-    """Adds the error that so few draws could not have shown: 1/√effective in each mean and spread."""
+    """Raises the error in each mean and spread to 1/√effective, which so few draws could not have shown."""
+    if effective >= VOUCHES:
+        return lambda estimate: estimate
     u = support.unbounded(posterior)
-    slopes = np.pad(rng.standard_normal((2 * u.shape[1], REPLICATES)), ((0, 0), (1, 0))) / np.sqrt(
-        max(effective, 1)
+
+    def moments(points: np.ndarray) -> np.ndarray:
+        z = ((support.unbounded(points) - u.mean(0)) / (u.std(0) + 1e-12)).clip(-CLIP, CLIP)
+        return np.hstack([z, (z**2 - 1) / np.sqrt(2)])
+
+    stated = ((errors_of(quick(posterior)) @ moments(posterior) / len(u)) ** 2).mean(0)
+    slopes = rng.choice([-1, 1], (REPLICATES, len(stated))) * np.sqrt(
+        np.maximum(1 / max(effective, 1) - stated, 0)
     )
 
     def errors(points: np.ndarray) -> np.ndarray:
-        z = ((support.unbounded(points) - u.mean(0)) / (u.std(0) + 1e-12)).clip(-CLIP, CLIP)
-        return (np.hstack([z, (z**2 - 1) / np.sqrt(2)]) @ slopes).T
+        return np.pad(slopes, ((1, 0), (0, 0))) @ moments(points).T
 
     return lambda estimate: lambda points: estimate(points) + errors(points)
 
