@@ -7,7 +7,7 @@ import numpy as np
 
 from meldapp.melding.engines.arrays import CHAINS, CHUNK
 from meldapp.melding.model.submodel import Table
-from meldapp.melding.results.checks import lacks_cover
+from meldapp.melding.results.checks import judge, lacks_cover
 from meldapp.melding.results.posterior import Posterior
 from meldapp.melding.results.verdict import RULES
 
@@ -57,6 +57,19 @@ def lengthened(
             break
         result, posterior = sample(counts := more)
     return result
+
+
+def cut_short(posterior: Posterior, ess: int) -> str:
+    """Why chains cannot be trusted, if the budget ran out with too few effective draws for R-hat to vouch."""
+    sample, enough = posterior.sample, min(ess, RULES["ESS for intervals"].limit)
+    if sample.stages[0].table.origin != "chains" or not judge(posterior, sample.link).trusted:
+        return ""  # a failed check names the cause better
+    if not (reached := np.fmin.reduce(posterior.precision(sample.link)["ess"], initial=np.inf)) < enough:
+        return ""
+    return (
+        f"the chains moved the link so slowly that the budget ran out at {reached:.0f} effective draws. "
+        "Look for several modes, or try another method."
+    )
 
 
 def _affordable(table: Table, ess: int, patience: float) -> float:

@@ -29,7 +29,7 @@ from meldapp.melding.moments import normalised, resampled
 from meldapp.melding.results.posterior import Posterior
 from meldapp.melding.results.reweighting import NO_COMMON_GROUND, MeldedDraws, Prior, Weighing, covering
 from meldapp.melding.results.sample import Sample, Stage
-from meldapp.melding.samplers.budget import MOST_GROWTH, draws_wanted, lengthened
+from meldapp.melding.samplers.budget import MOST_GROWTH, cut_short, draws_wanted, lengthened
 from meldapp.melding.samplers.matching import matched
 from meldapp.melding.samplers.own_fit import forward_table
 from meldapp.melding.samplers.part import MeldedModel, Part
@@ -68,7 +68,12 @@ class MultiStage:
         later = [draws_wanted(LATER_DRAWS * ess, ess, len(parts[m].submodel.parameters)) for m in self.order]
         for m in self.estimated:
             later[self.order.index(m)] = len(parts[m].own.fit().weights)
-        return lengthened(self._sample, [self.first.count, *later], ess)
+        draws = lengthened(self._sample, [self.first.count, *later], ess)
+        if not (flaw := cut_short(draws.posterior(self.pool), ess)):
+            return draws
+        first, *others = draws.sample.stages
+        first = replace(first, table=replace(first.table, flaw=first.table.flaw or flaw))
+        return replace(draws, sample=replace(draws.sample, stages=(first, *others)))
 
     def longer(self) -> MeldedDraws:
         """With several times as many draws as `run` ended on."""

@@ -12,6 +12,7 @@ from meldapp.melding.results.checks import judge
 from meldapp.melding.results.posterior import Posterior
 from meldapp.melding.results.sample import Matching, Sample, Stage, single_stage
 from meldapp.melding.results.verdict import RULES
+from meldapp.melding.samplers.budget import cut_short
 
 ROWS = 4_000
 RNG = np.random.default_rng(0)
@@ -121,6 +122,14 @@ def test_a_check_that_could_not_be_made_is_named_and_never_passed():
     sentence = judge(posterior, SHOWN).sentence
     assert sentence.endswith("Could not be checked: coverage and R-hat.")
     assert "divergence" not in sentence
+
+
+def test_chains_that_ran_out_of_budget_on_a_slow_link_are_not_trusted():
+    slow = fit(sticky(0.88))
+    slow.sample.__dict__["r_hats"] = dict.fromkeys(slow.names, 1.0)  # as when the chains agree by luck
+    assert "budget ran out" in cut_short(slow, 1_000)
+    assert not cut_short(slow, 100)
+    assert not cut_short(fit(), 1_000)
 
 
 def test_independent_draws_have_no_r_hat():
