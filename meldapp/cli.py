@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 import meldapp
 from meldapp.bundled import OPENING
+from meldapp.collection import collect_seldom
 from meldapp.errors import MeldError
 
 app = typer.Typer(
@@ -261,6 +262,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):
             stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    collect_seldom()
     try:
         app()
     except MeldError as error:

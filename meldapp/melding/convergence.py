@@ -5,8 +5,11 @@ import warnings
 import numpy as np
 from arviz_stats.base import array_stats
 
+from meldapp.melding.moments import normal_scores
+
 AXES = {"chain_axis": 0, "draw_axis": 1}
 R_HAT_DRAWS = 1_000  # for each chain; longer chains are thinned, since ranking is slow
+BLOM = 3 / 8  # the offset of ranks in Vehtari and others (2021)
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:
@@ -16,11 +19,16 @@ def r_hat(draws: np.ndarray) -> np.ndarray:
         thinned = thinned[:, : thinned.shape[1] // 2 * 2].reshape(2, thinned.shape[1] // 2, -1)
     result = np.full(draws.shape[-1], np.nan)
     moving, binary = (thinned != thinned[:1, :1]).any((0, 1)), is_binary(thinned, (0, 1))
-    # Ranks change nothing for 0 and 1, and a model may have thousands of such states.
-    for method, columns in (("rank", moving & ~binary), ("split", moving & binary)):
-        if columns.any():
-            with warnings.catch_warnings(action="ignore"):
-                result[columns] = array_stats.rhat(thinned[..., columns], method=method, **AXES)
+    with warnings.catch_warnings(action="ignore"):
+        # Ranks change nothing for 0 and 1, and a model may have thousands of such states.
+        if (columns := moving & binary).any():
+            result[columns] = array_stats.rhat(thinned[..., columns], method="split", **AXES)
+        # ArviZ's method "rank" gives the same, but ranks one column at a time.
+        if (columns := moving & ~binary).any():
+            rows = thinned[..., columns].reshape(-1, columns.sum())
+            both = normal_scores(np.hstack([rows, abs(rows - np.median(rows, axis=0))]), BLOM)
+            found = array_stats.rhat(both.reshape(*thinned.shape[:2], -1), method="split", **AXES)
+            result[columns] = np.where(np.isnan(rows).any(0), np.nan, np.fmax(*found.reshape(2, -1)))
     return result
 
 

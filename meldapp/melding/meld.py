@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -22,9 +23,10 @@ from meldapp.melding.model.submodel import Remainder, Submodel
 from meldapp.melding.results.posterior import Posterior
 from meldapp.melding.results.reweighting import MeldedDraws
 from meldapp.melding.samplers import attempts
+from meldapp.melding.samplers.multistage import chains_given
 from meldapp.melding.samplers.own_fit import OwnFit, Recipe
 from meldapp.melding.samplers.part import MeldedModel, Part
-from meldapp.melding.samplers.plan import Sampler, Step, plan
+from meldapp.melding.samplers.plan import AUTO, Sampler, Step, plan
 
 ESS_RANGE = (100, 100_000)
 OTHER_ESTIMATORS = (Estimator(), *(Estimator("t-kernel", bandwidth) for bandwidth in (0.5, 1, 2)))
@@ -73,11 +75,11 @@ class Melding:
             raise MeldError("The study has no joint model. Add a [joint] table, or make one with split.")
 
         # 1. The prior marginals (section 4.2), and whether this pool of them exists (3.1.4)
+        model = self._model(ess, seed, asked := Sampler(method, tuple(order), factorisation))
         self.priors.check(pool)
-        model = self._model(ess, seed)
 
         # 2. The samplers to try (4.1), from the study's structure alone
-        steps = plan(model.profiles, self.links, Sampler(method, tuple(order), factorisation))
+        steps = plan(model.profiles, self.links, asked)
         self._start_own_fits(model, steps[0])
 
         # 3. The melded posterior, by the first of them that passes its checks
@@ -138,20 +140,31 @@ class Melding:
             self.submodels[m], estimator, self.context, [self.links.views[m].index(k) for k in columns]
         )
 
-    def _model(self, ess: int, seed: int) -> MeldedModel:
+    def _model(self, ess: int, seed: int, asked: Sampler = AUTO) -> MeldedModel:
         check_ess(ess)
         if (ess, seed) not in self._models:
-            context, copies, parts = replace(self.context, seed=seed), Counter[str](), []
-            for m, (submodel, view) in enumerate(zip(self.submodels, self.links.views, strict=True)):
+            context, copies, fits, parts = replace(self.context, seed=seed), Counter[str](), [], []
+            for submodel, view in zip(self.submodels, self.links.views, strict=True):
                 # Identical submodels must not share their random numbers.
                 own = context.within(copy) if (copy := copies[submodel.fingerprint]) else context
                 copies[submodel.fingerprint] += 1
+                fits.append(OwnFit(submodel, [self.link[k] for k in view], ess, own))
+            self._compile_ahead(fits, asked)
+            for m, (fit, view) in enumerate(zip(fits, self.links.views, strict=True)):
                 marginals = {c: self.marginals[row] for (n, c), row in self.links.rows.items() if n == m}
-                fit = OwnFit(submodel, [self.link[k] for k in view], ess, own)
                 parts.append(Part(fit, view, marginals, self.scales[m] if self.scales else None))
             self._models.clear()
             self._models[ess, seed] = MeldedModel(parts, self.links, self.link, ess, context)
         return self._models[ess, seed]
+
+    def _compile_ahead(self, fits: Sequence[OwnFit], asked: Sampler) -> None:
+        """The stages' chains compile while the marginals are estimated, and while earlier stages sample."""
+        with suppress(MeldError):  # the run raises it in its turn
+            step = plan([fit.profile for fit in fits], self.links, asked)[0]
+            if step.sampler == "own":
+                fits[step.first[0]].compile_ahead()
+            for m in step.entering("chain"):
+                chains_given(self.submodels[m], range(len(fits[m].link)), "", self.context).compile()
 
     def _start_own_fits(self, model: MeldedModel, step: Step) -> None:
         """Slow ones go to other processes, so that the melded result need not wait for them."""

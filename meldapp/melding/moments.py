@@ -63,9 +63,16 @@ def whitening_of(covariance: np.ndarray) -> np.ndarray:
     return np.linalg.inv(np.linalg.cholesky(covariance + 1e-12 * np.eye(len(covariance)))).T
 
 
-def normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Ranks on the normal scale, which no monotone change of a column affects."""
-    return special.ndtri(stats.rankdata(np.nan_to_num(draws, nan=0.0), axis=0) / (len(draws) + 1))
+def normal_scores(draws: np.ndarray, offset: float = 0) -> np.ndarray:
+    """Ranks on the normal scale, which no monotone change of a column affects. Ties share their mean rank."""
+    columns, count = np.ascontiguousarray(np.nan_to_num(draws.T, nan=0.0)).reshape(-1, len(draws)), len(draws)
+    table = special.ndtri((1 + np.arange(2 * count - 1) / 2 - offset) / (count + 1 - 2 * offset))
+    scores = np.empty(columns.shape)
+    for column, found in zip(columns, scores, strict=True):  # several times as fast as `stats.rankdata`
+        order = column.argsort()
+        edges = np.flatnonzero(np.r_[True, (ordered := column[order])[1:] != ordered[:-1], True])
+        found[order] = table[edges[:-1] + edges[1:] - 1].repeat(np.diff(edges))
+    return scores.T.reshape(draws.shape)
 
 
 def robust_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from typing import Any
 
 import loky
 
+from meldapp.collection import collect_seldom
 from meldapp.errors import MeldError
 from meldapp.melding.context import Executor
 
@@ -91,7 +92,8 @@ def local() -> Executor | None:
 def _give_way() -> None:
     """The melded result, which the caller samples, comes before the comparisons."""
     if hasattr(os, "nice"):
-        os.nice(4)
+        os.nice(10)
+    collect_seldom()
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from typing import Any
 
 import psutil
 
+from meldapp.collection import collect_seldom
 from meldapp.errors import MeldError
 
 REPORT_SECONDS = 0.2
@@ -93,6 +94,7 @@ def _serve(pipe: Any, niceness: int) -> None:
         os.setpgid(0, 0)
         os.nice(niceness)
     threading.Thread(target=_die_with_server, daemon=True).start()
+    collect_seldom()
     import meldapp.runs.jobs  # noqa: F401  (loaded while idle, so that the first job starts at once)
 
     last, sending = ("", 0.0), threading.Lock()  # chains report from their own threads

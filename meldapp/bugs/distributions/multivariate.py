@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from meldapp.bugs.distributions import transforms
 from meldapp.bugs.distributions.univariate import UNIVARIATE, Formula
@@ -88,7 +89,9 @@ def _dirichlet(x: Array, alpha: Array) -> Array:
 
 
 def _simulate_dirichlet(noise: np.ndarray, alpha: np.ndarray) -> np.ndarray:
-    gammas = np.maximum(_quantile("dgamma", noise, alpha, 1.0), 1e-300)
+    # A flat Dirichlet is the commonest, and its gammas are exponentials, whose quantile needs no search.
+    gammas = -log_ndtr(-noise) * alpha if (alpha == 1).all() else _quantile("dgamma", noise, alpha, 1.0)
+    gammas = np.maximum(gammas, 1e-300)
     return gammas / gammas.sum(-1, keepdims=True)
 
 

@@ -24,6 +24,7 @@ from meldapp.bugs.numerics.arrays import (
     log1p,
     maximum,
     ndtr,
+    only_if,
     sqrt,
     where,
     xlogy,
@@ -59,8 +60,9 @@ class Univariate:
 
     def log_density(self, x: Array, *parameters: Array) -> Array:
         lower, upper = self.limits(parameters)
-        allowed = self.valid(*parameters) & (x >= lower) & (x <= upper)
-        return where(allowed, self.formula(x, *parameters), -np.inf)
+        conditions = [self.valid(*parameters), x >= lower]
+        conditions += [x <= upper] if self.support[1] != np.inf else []
+        return only_if(conditions, self.formula(x, *parameters), -np.inf)
 
     def tails(self, x: Array, *parameters: Array) -> tuple[Array, Array]:
         """P(X ≤ x) and P(X > x), for any x, infinite included."""

@@ -132,11 +132,12 @@ class StartFinder:
             vector = tamed
         moves = (LEAPS[:, None, None] * (places[:, None] == np.arange(len(vector)))).reshape(-1, len(vector))
         for _ in range(2 * len(places)):
-            gains = self.density(vector + moves)[0] - self.density(vector[None])[0]
-            gains[self._extreme(vector + moves)] = 0
-            if gains.max() < FUNNEL_GAIN * len(vector):
+            heights = self.density(np.vstack([vector, vector + moves]))[0]
+            gains = heights[1:] - heights[0]
+            large = np.flatnonzero(gains >= FUNNEL_GAIN * len(vector))
+            if not large.size or not (large := large[~self._extreme(vector + moves[large])]).size:
                 break
-            vector = vector + moves[gains.argmax()]
+            vector = vector + moves[large[gains[large].argmax()]]
         return vector
 
     def _latent_values(self, vectors: np.ndarray) -> np.ndarray:

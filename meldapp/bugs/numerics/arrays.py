@@ -4,8 +4,9 @@ An operation runs in JAX only when an operand is a JAX array. So constants fold 
 simulation needs no compilation, and the server process never imports JAX.
 """
 
-from collections.abc import Callable
-from functools import cache
+import operator
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,14 @@ betainc, expit, gammainc, gammaincc = map(special, ["betainc", "expit", "gammain
 logit, ndtr, ndtri = map(special, ["logit", "ndtr", "ndtri"])
 
 
+def only_if(conditions: Sequence[Array], value: Array, otherwise: float) -> Array:
+    """`where` all hold. Those that are known to hold everywhere cost nothing, to compile or to run."""
+    open_ones = [each for each in conditions if is_traced(each) or not np.all(each)]
+    shape = np.broadcast_shapes(*map(np.shape, (value, *conditions)))
+    value = where(reduce(operator.and_, open_ones), value, otherwise) if open_ones else value
+    return value if np.shape(value) == shape else namespace(value).broadcast_to(value, shape)
+
+
 def gammaln(x: Array) -> Array:
     """For x > 0."""
     if not is_traced(x):
@@ -65,7 +74,7 @@ def xlogy(x: Array, y: Array) -> Array:
     """x log y, with value 0 and a finite gradient at x = y = 0: structural zeros are common."""
     if is_traced(x):  # the slope in x is still log y, as when a shape parameter passes through 1
         return x * log(where((x == 0) & (y <= 0), 1.0, y))
-    return x * log(y if np.all(x != 0) else where(x == 0, 1.0, y))
+    return x * log(only_if([x != 0], y, 1.0))
 
 
 def concatenate(parts: list[Array]) -> Array:

@@ -21,7 +21,8 @@ def _truth(test: Function) -> Function:
 
 def _power(base: Array, exponent: Array) -> Array:
     if not is_traced(exponent) and exponent.size == 1 and (value := exponent.item()) in range(-64, 65):
-        return base ** int(value)  # faster, and defined for a negative base's gradient
+        whole = base ** abs(int(value))  # faster, and defined for a negative base's gradient
+        return 1 / whole if value < 0 else whole
     if not is_traced(base):
         return namespace(exponent).power(base, exponent)
     at_zero = where(exponent > 0, 0.0, where(exponent == 0, 1.0, np.inf))

@@ -34,8 +34,9 @@ def _with_slope(x: jax.Array) -> tuple[jax.Array, jax.Array]:
     z = jnp.where(small, x + 8, x)
     log_z, inverse = jnp.log(z), 1 / z
     series, series_slope = (_polynomial(c, inverse**2) for c in (STIRLING, STIRLING * np.arange(1, 12, 2)))
-    value = (z - 0.5) * log_z - z + np.log(2 * np.pi) / 2 + series * inverse - jnp.log(rising)
-    return value, log_z - inverse * (0.5 + series_slope * inverse) - rising_slope / rising
+    # XLA copies products into every place that uses them, but not what ends in a division.
+    value = (z - 0.5) * log_z - z + np.log(2 * np.pi) / 2 + series / z - jnp.log(rising)
+    return value, log_z - (0.5 + series_slope * inverse) / z - rising_slope / rising
 
 
 def _polynomial(coefficients: np.ndarray, x: jax.Array) -> jax.Array:

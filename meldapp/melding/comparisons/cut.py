@@ -10,17 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from meldapp.melding.context import Context, digest
+from meldapp.melding.context import Context
 from meldapp.melding.engines.arrays import CHAINS, Candidates, Trace
-from meldapp.melding.engines.chains import Chains
 from meldapp.melding.engines.proposals import Schedule
 from meldapp.melding.engines.smc import Stalled
-from meldapp.melding.model.submodel import Table, Target
+from meldapp.melding.model.submodel import Table
 from meldapp.melding.moments import normal_scores, resampled
 from meldapp.melding.results.posterior import Posterior
 from meldapp.melding.results.sample import Sample, Stage
 from meldapp.melding.samplers.budget import draws_wanted
-from meldapp.melding.samplers.multistage import by_importance
+from meldapp.melding.samplers.multistage import by_importance, chains_given
 from meldapp.melding.samplers.neighbours import matched
 from meldapp.melding.samplers.part import MeldedModel, Part
 
@@ -83,15 +82,14 @@ def _given(part: Part, given: list[int], link: np.ndarray, context: Context) -> 
                     replace(table, flaw=IMPOSSIBLE.format(submodel.name) * bool(np.isinf(log_joint).any()))
                 )
     order = rng.permutation(count)  # so that the link before says nothing of this one
-    table = _by_chain(part, target, given, link[order], context)
+    table = _by_chain(part, given, link[order], context)
     # Its rows are permuted, so its lineage counts as a matched stage's does.
     return Stage(submodel.name, table, np.argsort(order), count, "matched")
 
 
-def _by_chain(part: Part, target: Target, given: list[int], link: np.ndarray, context: Context) -> Table:
+def _by_chain(part: Part, given: list[int], link: np.ndarray, context: Context) -> Table:
     submodel, count = part.submodel, len(link)
-    which = len(given) if len(given) == len(part.view) else given  # as a later stage names it
-    chains = Chains(target, digest(submodel.fingerprint, which), f"The cut, {submodel.name}", context)
+    chains = chains_given(submodel, given, f"The cut, {submodel.name}", context)
     draws = Candidates(link, np.arange(count), part.marginal.support[given].unbounded(link), np.zeros(count))
     for stay in STAYS:
         trace = chains.following(Schedule(draws, np.full(count, 1 / count), stay), stay * count // CHAINS)

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from meldapp.melding.engines.adaptation import Metric
 from meldapp.melding.engines.centring import Centring
 
@@ -9,6 +11,7 @@ Array = Any  # NumPy or JAX
 
 CHAINS = 4
 CHUNK = 100  # iterations for each call of the inner loop, at most
+JUMPS = 4  # candidates for the link in each iteration of a later stage
 
 
 class Position(NamedTuple):
@@ -34,8 +37,8 @@ class Tuning(NamedTuple):
     factor: tuple[Any, ...]  # the terms of a `LinkFactor`
     acceptance: Array
     typical: Array  # scale of each of the target's steps; infinite until warm-up has seen them
-    adapting: Array = False
-    forced: Array = False  # every candidate is accepted, as the cut needs
+    adapting: Array = np.False_
+    forced: Array = np.False_  # every candidate is accepted, as the cut needs
 
 
 class Trace(NamedTuple):

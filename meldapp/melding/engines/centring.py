@@ -1,8 +1,8 @@
 """Centres a random walk or a random effect as far as the data pin it down, one direction at a time.
 
-Take steps σz with z ~ N(0, 1), and a direction in which the likelihood is about N(pin, 1/λ). Given σ, z is
-then normal with variance 1/(1 + σ²λ) and mean σλ·pin/(1 + σ²λ). NUTS moves the standardised value instead,
-which is free of σ whether the data dominate, the prior does, or each does at some σ.
+Take steps μ + σz with z ~ N(0, 1), and a direction in which the likelihood is about N(pin, 1/λ). Given μ and
+σ, z is then normal with variance 1/(1 + σ²λ) and mean σλ(pin − μ)/(1 + σ²λ). NUTS moves the standardised
+value instead, which is free of both whether the data dominate, the prior does, or each does at some σ.
 """
 
 from typing import Any, NamedTuple
@@ -29,12 +29,13 @@ class Centring(NamedTuple):
         return cls(np.zeros((target.size, rank)), np.zeros(rank, dtype=int), np.zeros(rank), np.zeros(rank))
 
     def given(self, target: ChainTarget, vector: Array) -> tuple[Array, Array]:
-        """The mean and sd of z in each direction. The scales must not depend on the steps."""
+        """The mean and sd of z in each direction. μ and σ must not depend on the steps."""
         if not len(self.lead):
             return self.pin, self.pin + 1
         scale = picked(target.step_scales(vector), self.lead)
         variance = 1 / (1 + scale**2 * self.information)
-        return scale * self.information * self.pin * variance, variance.__array_namespace__().sqrt(variance)
+        gap = self.pin - target.step_origins(vector) @ self.basis[target.steps]
+        return scale * self.information * gap * variance, variance.__array_namespace__().sqrt(variance)
 
     def standardised(self, z: Array, mean: Array, sd: Array) -> Array:
         along = z @ self.basis
@@ -47,7 +48,11 @@ class Centring(NamedTuple):
         """From rows of draws, and of gradients in the coordinates that this centring gives."""
         sd = self.given(target, vectors)[1]
         slopes = (gradients + (1 / sd - 1) * (gradients @ self.basis) @ self.basis.T)[:, target.steps]
-        z, scales = vectors[:, target.steps], target.step_scales(vectors)
+        z, scales, origins = (
+            vectors[:, target.steps],
+            target.step_scales(vectors),
+            target.step_origins(vectors),
+        )
         fresh, found = Centring.none(target), []
         _, group = np.unique(scales[[0, -1]], axis=1, return_inverse=True)
         for members in (np.flatnonzero(group == k) for k in np.flatnonzero(np.bincount(group) > 2)):
@@ -60,7 +65,8 @@ class Centring(NamedTuple):
             excess = (slopes[:, members] @ axes).var(0) - 1
             for axis, gain in zip(axes.T[excess > 0.5], excess[excess > 0.5], strict=True):
                 information = gain / (scale**2).mean()
-                pin = ((pull / scale / information + scale * z[:, members]) @ axis).mean()
+                values = origins[:, members] + scale * z[:, members]
+                pin = ((values + pull / scale / information) @ axis).mean()
                 found.append((gain, members, axis, information, pin))
         for k, (_, members, axis, information, pin) in enumerate(
             sorted(found, key=lambda f: -f[0])[: len(fresh.pin)]

@@ -6,7 +6,7 @@ away, and the chains go on with shorter steps or deeper trees.
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from meldapp.melding.convergence import r_hat
 from meldapp.melding.engines.adaptation import Metric, learn_drift, learn_metric
 from meldapp.melding.engines.arrays import CHAINS, CHUNK, Position, Trace, Tuning
 from meldapp.melding.engines.centring import Centring
+from meldapp.melding.engines.programs import program
 from meldapp.melding.engines.proposals import Proposal
 from meldapp.melding.model.link_factor import LinkFactor
 from meldapp.melding.model.submodel import ChainTarget, Table
@@ -34,16 +35,13 @@ DEPTH, GREATEST_DEPTH, SATURATED = 8, 10, 0.5  # with a learnt metric, deeper tr
 FAR_APART = 1.2  # R-hat of the log density
 LOST = 20  # in log mass, beyond noise: a chain this far below the best is in no mode that matters
 NO_LINK = np.zeros(0)
-KEPT_PROGRAMS = 16
-
-_programs: dict[str, Callable[..., Any]] = {}
 
 
 class Chains:
     """`name` identifies the target. Every random number follows from it, the factor and the seed.
 
     With `blocks`, a function from the target to slices of its coordinates, those move one at a time.
-    Chains start far apart among any `starts`.
+    Chains start far apart among any `starts`. The target is `given` that many components of the link.
     """
 
     def __init__(
@@ -55,9 +53,10 @@ class Chains:
         factor: LinkFactor | None = None,
         blocks: Callable[[Any], Sequence[slice]] = lambda target: [slice(0, target.size)] * bool(target.size),
         starts: np.ndarray | None = None,
+        given: int = 0,
     ) -> None:
         self.name, self.label, self.context, self.factor, self._blocks = name, label, context, factor, blocks
-        self.key = digest(name, factor and factor.fingerprint, starts)
+        self.key, self._given = digest(name, factor and factor.fingerprint, starts), given
         self._starts = None if starts is None else spread_out(starts, CHAINS)
         self.positions: list[Position] = []
         self.proposal: Proposal | None = None
@@ -76,6 +75,10 @@ class Chains:
         if not trace or trace.row.shape[1] < count:
             store[self._store_key(count)] = self._state(trace := self._draw(count, trace))
         return trace
+
+    def compile(self) -> Future:
+        """Returns at once. Whoever knows that these chains will run can call it early."""
+        return program(self.name, self.target, self.blocks, self.factor, self.depth, self.tuning)
 
     def is_stored(self, count: int) -> bool:
         return self._store_key(count) in self.context.store
@@ -134,10 +137,9 @@ class Chains:
 
     def _adopt(self, target: ChainTarget) -> None:
         self.target, self.blocks = target, self._blocks(target)
-        width = self.proposal.draws.unbounded.shape[1] if self.proposal else 0
         metric, centring = Metric.diagonal(np.ones(target.size)), Centring.none(target)
         terms = self.factor.terms if self.factor else ()
-        drift, typical = np.zeros((width, target.size)), np.full(len(target.steps), np.inf)
+        drift, typical = np.zeros((self._given, target.size)), np.full(len(target.steps), np.inf)
         self.tuning = Tuning(metric, centring, drift, terms, np.array(EARLY_ACCEPTANCE), typical)
         self.step_sizes = np.full((CHAINS, len(self.blocks)), 0.1)
 
@@ -159,6 +161,7 @@ class Chains:
 
     def _warm_up(self) -> None:
         self._adopt(self.target)
+        self.compile()
         self.positions = [self._start(chain) for chain in range(CHAINS)]
         done, total, counts = 0, sum(WINDOWS) + LAST_WINDOW, self.target.counts
         for number, window in enumerate(WINDOWS):
@@ -256,29 +259,22 @@ class Chains:
         self.tuning = self.tuning._replace(metric=Metric.joined(metrics))
 
     def _advance(self, count: int, purpose: object, *, first: int = 0, adapting: bool = False) -> Trace:
-        from meldapp.melding.engines import nuts
+        chunk = self.compile().result()
+        from meldapp.melding.engines import nuts  # which the compiler's thread has loaded by now
 
-        compiled_in = (self.factor.name, *vars(self.factor.support).values()) if self.factor else ()
-        name = digest(self.name, self.target.form, self.depth, *compiled_in)
-        program = _programs.pop(name, None) or nuts.compile_chunk(
-            self.target, self.blocks, self.factor, self.depth
-        )
-        _programs[name] = program
-        if len(_programs) > KEPT_PROGRAMS:
-            del _programs[next(iter(_programs))]
         forced = bool(self.proposal and self.proposal.forced)
         tuning = self.tuning._replace(adapting=np.array(adapting), forced=np.array(forced))
         averaging = [nuts.start_averaging(steps) for steps in self.step_sizes]
         positions = list(self.positions)
 
-        def move(chain: int, stop: int = count) -> Trace:
+        def move(chain: int) -> Trace:
             traces = []
-            for at in range(0, max(stop, 1), CHUNK):
+            for at in range(0, count, CHUNK):
                 rng = self.context.rng(self.key, purpose, chain, first + at)
                 offers = self.proposal and self.proposal.chunk(rng, chain, first + at)
-                seed, length = rng.integers(2**32, size=2, dtype=np.uint32), min(CHUNK, stop - at)
+                seed, length = rng.integers(2**32, size=2, dtype=np.uint32), min(CHUNK, count - at)
                 position = Position(*map(np.asarray, positions[chain]))
-                position, state, trace = program(seed, position, averaging[chain], tuning, offers, length)
+                position, state, trace = chunk(seed, position, averaging[chain], tuning, offers, length)
                 positions[chain] = Position(*map(np.asarray, position))
                 averaging[chain] = type(state)(*map(np.asarray, state))
                 trace = Trace(*(np.asarray(array)[:length] for array in trace))
@@ -286,7 +282,6 @@ class Chains:
                 traces.append(trace if adapting else light)
             return Trace(*map(np.concatenate, zip(*traces, strict=True)))
 
-        move(0, 0)  # compiles once, before the threads all ask for it
         with ThreadPoolExecutor(min(CHAINS, os.cpu_count() or 1)) as threads:
             traces = list(threads.map(move, range(CHAINS)))
         self.positions = positions

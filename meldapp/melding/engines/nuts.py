@@ -10,21 +10,25 @@ makes that a Gibbs step and leaves the posterior exact.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc import nuts
+from blackjax.mcmc.hmc import HMCState
 from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averaging
 
 from meldapp.melding.engines.arrays import CHUNK, Array, Candidates, Position, Trace, Tuning
+from meldapp.melding.engines.splitmix import SPLITMIX
 from meldapp.melding.engines.xla import compiled
 from meldapp.melding.model.link_factor import LinkFactor
 from meldapp.melding.model.submodel import ChainTarget
 
 SLACK = 0.3  # the sd of the log step size, given the scales
 SHORTEST = np.log(5)  # a step is at most this much shorter than the tuned one, in logs
+IMPOSSIBLY_HIGH = 1e300  # as a log density
 
 
 def compile_chunk(
@@ -98,8 +102,7 @@ def compile_chunk(
             log_step_density = -(((stiffness(moved, tuning) - shortening) / SLACK) ** 2) / 2
             return log_density(moved, tuning) + log_jacobian + log_step_density
 
-        origin = nuts.init(jnp.zeros(len(scale)), whitened)
-        state, info = nuts.build_kernel()(key, origin, whitened, step_size, jnp.ones(len(scale)), depth)
+        state, info = _from_origin(key, whitened, len(scale), step_size, depth)
         slope = state.logdensity_grad
         gradient = (slope - axes @ (stretch / (1 + stretch) * (slope @ axes))) / scale
         return *place(state.position)[:2], gradient, info, state.logdensity
@@ -114,15 +117,16 @@ def compile_chunk(
     ) -> Any:
         def iterate(k: Array, carry: Any) -> Any:
             position, averaging, trace = carry
-            keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(seed), k), 4 + len(blocks))
+            key = jax.random.wrap_key_data(seed, impl=SPLITMIX)
+            keys = jax.random.split(jax.random.fold_in(key, k), 4 + len(blocks))
             if candidates is not None:
                 position = propose_links(keys[0], position, tuning, jax.tree.map(lambda a: a[k], candidates))
             vector = recount(keys[1], position.vector, tuning) if target.counts else position.vector
             # An occasional short step frees a chain from a corner where the tuned one always fails.
             jitter = -SHORTEST * jax.random.uniform(keys[2]) ** 4
             step_sizes = jnp.exp(jnp.where(tuning.adapting, averaging.log_x, averaging.log_x_avg + jitter))
-            slack = SLACK if len(target.steps) else 0.0
-            shortening = stiffness(vector, tuning) + slack * jax.random.normal(keys[-1])
+            slack = SLACK * jax.random.normal(keys[-1]) if len(target.steps) else 0.0
+            shortening = stiffness(vector, tuning) + slack
             step_sizes = step_sizes * jnp.exp(-shortening)
             free, gradient, divergent, steps = jnp.zeros(size), jnp.zeros(size), False, target.count_sweeps
             shortfall, height, energy, saturated = jnp.zeros(len(blocks)), 0.0, 0.0, False
@@ -150,6 +154,25 @@ def compile_chunk(
         return jax.lax.fori_loop(0, count, iterate, (position, averaging, trace))
 
     return compiled(chunk)
+
+
+def _from_origin(
+    key: Array, log_density: Callable[[Array], Array], size: int, step_size: Array, depth: int
+) -> tuple[HMCState, nuts.NUTSInfo]:
+    """One transition of NUTS.
+
+    `nuts.init` would compile the gradient a second time. So the kernel first takes a step of length 0 from an
+    impossibly high density. It diverges at once, with the true state at one end of its trajectory.
+    """
+
+    def run(start: HMCState, step_size: Array) -> tuple[HMCState, Any]:
+        state, info = nuts.build_kernel()(key, start, log_density, step_size, jnp.ones(size), depth)
+        ends = info.trajectory_leftmost_state, info.trajectory_rightmost_state
+        end = jax.tree.map(partial(jnp.where, ends[0].logdensity < IMPOSSIBLY_HIGH), *ends)
+        return HMCState(start.position, end.logdensity, end.logdensity_grad), (state, info)
+
+    unknown = HMCState(jnp.zeros(size), np.float64(IMPOSSIBLY_HIGH), jnp.zeros(size))
+    return jax.tree.map(lambda both: both[1], jax.lax.scan(run, unknown, step_size * np.arange(2))[1])
 
 
 def start_averaging(step_sizes: np.ndarray) -> Any:

@@ -6,10 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
-from meldapp.melding.engines.arrays import CHAINS, CHUNK, Candidates
+from meldapp.melding.engines.arrays import CHAINS, CHUNK, JUMPS, Candidates
 from meldapp.melding.moments import normalised, weighted_moments
-
-JUMPS = 4  # candidates for the link in each iteration
 
 
 @dataclass(frozen=True, eq=False)

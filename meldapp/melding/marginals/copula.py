@@ -6,7 +6,6 @@ the widest kernel that agrees with all narrower ones, and neighbouring anchors a
 """
 
 import numpy as np
-from scipy import special
 from scipy.spatial.distance import cdist
 
 from meldapp.melding.marginals.logspline import REPLICATES
@@ -53,13 +52,16 @@ class Copula:
 
     def log_density(self, scores: np.ndarray) -> np.ndarray:
         """The estimate, then the replicates."""
-        parts = np.array_split(scores, 1 + len(scores) // 4_000)
+        parts = np.array_split(scores, 1 + len(scores) // 500)
         return np.concatenate([self._blended(part) for part in parts], axis=1)
 
     def _blended(self, scores: np.ndarray) -> np.ndarray:
         z = scores @ self.whitening
         squares = cdist(z, self.anchors, "sqeuclidean")
-        blend = special.softmax(-squares / (2 * BLEND**2), axis=1)
+        # In single precision and in place, since this is most of an evaluation's time
+        blend = np.maximum(squares.min(1, keepdims=True) - squares, -100 * BLEND**2).astype(np.float32)
+        np.exp(np.divide(blend, 2 * BLEND**2, out=blend), out=blend)
+        blend = blend / blend.sum(1, keepdims=True, dtype=float)
         joint = ((blend @ self.quadratics) * quadratic_terms(z)).sum(1) + np.linalg.slogdet(self.whitening)[1]
         estimate = joint + (scores**2 + np.log(2 * np.pi)).sum(1) / 2
         reach = np.maximum(np.sqrt((blend * squares) @ self.precision) - 2, 0)  # bandwidths past the draws

@@ -40,7 +40,7 @@ LONGEST = 24  # dependent components whose joint density can be smoothed
 LONGEST_SMOOTH = 4  # past this, smoothing is too rough even to guide particles through a hierarchy
 CONSTANT = estimators.exactly(lambda points: np.zeros(len(points)))
 ACCURATE = 0.03  # in log density, at nearly all prior draws
-UNSEEN_BATCHES, UNSEEN_DRAWS, UNSEEN_NOISE = 8, 100_000, 16_000_000  # at most; in each; numbers in all
+UNSEEN_BATCHES, UNSEEN_DRAWS, UNSEEN_NOISE = 32, 25_000, 16_000_000  # at most; in each; numbers in all
 
 
 @dataclass(frozen=True, eq=False)

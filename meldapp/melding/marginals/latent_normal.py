@@ -24,6 +24,7 @@ from meldapp.melding.moments import PROBES, TOLERANCE, are_affine
 
 MOST_NOISE, MOST_SLOPES = 1_000, 50_000_000
 SPREADS = (1.0, 1e-2, 1e-4)  # of the probes: a vague prior saturates an inverse logit unless they are small
+GLANCE = 10  # inputs that are probed first, which is enough to rule most long simulators out
 REACH = 8.0  # prior sd of a hyperparameter
 LEAST_VARIANCE = 1e-12  # of the variance at the central node
 
@@ -89,6 +90,8 @@ def _hyperparameters(
 ) -> np.ndarray | None:
     """A mask of the noise that must be held for the function to be affine in the rest."""
     each = np.eye(size, dtype=bool)
+    if (~are_affine(function, each[:: 1 + size // GLANCE], spread, rng)).sum() > most:
+        return None
     hyper = ~are_affine(function, each, spread, rng)
     if hyper.sum() > most or hyper.all():
         return None

@@ -84,7 +84,7 @@ class Links:
         """Unnormalised, from log marginals with `rows` on the first axis."""
         with np.errstate(invalid="ignore"):
             terms = [
-                each.log_density(log_marginals[np.array(rows)]) * sign
+                each.log_density([log_marginals[row] for row in rows]) * sign
                 for each, rows, sign in self._terms(pool)
             ]
             return log_marginals.__array_namespace__().fmax(sum(terms[1:], terms[0]), -np.inf)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -50,13 +51,14 @@ class Pool:
     def is_mixture(self) -> bool:
         return self.rule == "linear" and self.heard.sum() > 1
 
-    def log_density(self, log_marginals: np.ndarray) -> np.ndarray:
+    def log_density(self, log_marginals: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         """Unnormalised, from log p_m(φ) with submodels on the first axis, in NumPy or JAX."""
         # 0 · log 0 = 0: a silenced submodel has no veto.
-        weights, logs = np.array(self.weights)[self.heard], log_marginals[self.heard]
+        heard = [(w, logs) for w, logs in zip(self.weights, log_marginals, strict=True) if w > 0]
         if self.is_mixture:
-            return reduce(logs.__array_namespace__().logaddexp, logs + np.log(weights)[:, None])
-        return weights @ logs
+            logaddexp = log_marginals[0].__array_namespace__().logaddexp
+            return reduce(logaddexp, (logs + np.log(w) for w, logs in heard))
+        return reduce(add, (w * logs for w, logs in heard))
 
     def log_derivatives(self, log_marginals: np.ndarray) -> np.ndarray:
         """∂ log p_pool / ∂ log p_m: how much of an error in each marginal reaches the pool."""

@@ -148,6 +148,9 @@ class Product:
     def step_scales(self, vector: Array) -> Array:
         return self.members[self._centred].target.step_scales(self._split(vector)[0][self._centred])
 
+    def step_origins(self, vector: Array) -> Array:
+        return self.members[self._centred].target.step_origins(self._split(vector)[0][self._centred])
+
     def log_density(self, vector: Array) -> tuple[Array, Array]:
         pieces, link = self._split(vector)
         return sum(target.log_density(piece)[0] for target, piece in self._with(pieces)), link

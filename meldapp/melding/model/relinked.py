@@ -67,6 +67,9 @@ class Relinked:
     def step_scales(self, vector: Array) -> Array:
         return self.inner.step_scales(self._inner(vector))
 
+    def step_origins(self, vector: Array) -> Array:
+        return self.inner.step_origins(self._inner(vector))
+
     def update_counts(self, key: Any, vector: Array) -> Array:
         return self.inner.update_counts(key, self._inner(vector))
 

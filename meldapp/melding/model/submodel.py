@@ -126,6 +126,9 @@ class ChainTarget(Protocol):
     def step_scales(self, vector: Any) -> Any:
         """That scale for each of `steps`, in NumPy or JAX."""
 
+    def step_origins(self, vector: Any) -> Any:
+        """What each scaled step is added to; 0 where that depends on other steps. In NumPy or JAX."""
+
     def link_of(self, vector: Any) -> Any:
         """In NumPy or JAX."""
 
@@ -174,6 +177,9 @@ class PlainTarget:
     notes: tuple[str, ...] = ()
 
     def step_scales(self, vector: Any) -> Any:
+        return vector[..., :0]
+
+    def step_origins(self, vector: Any) -> Any:
         return vector[..., :0]
 
     def update_counts(self, key: Any, vector: Any) -> Any:

@@ -13,12 +13,14 @@ from meldapp.melding.results.verdict import RULES
 
 Result = TypeVar("Result")
 
-ROUNDS = 6
+ROUNDS = 10
 MOST_VALUES = 40_000_000  # in one table
 # The budget, for each effective draw that was asked for
 MOST_DRAWS, MOST_PARTICLES, MOST_GRADIENTS = 200, 30, 5_000
 CHEAP_GRADIENTS = 300_000
 MARGIN, MOST_GROWTH = 1.2, 4  # over what the present draws suggest
+# A short run's R-hat is noisy. Chains that cost more than a round of checks grow a little at a time.
+COSTLY_GRADIENTS, COSTLY_GROWTH = 100_000, 1.5
 FOR_COVER = 2.5  # stage one's growth while its weights are too uneven
 # Checks that more draws of an estimated submodel alone may mend
 FROM_OWN_DRAWS = ("estimated densities", "extrapolation", "matching error", "matching distance")
@@ -51,7 +53,12 @@ def lengthened(
         )
         if least_ess * most.max() < RULES["ESS"].limit or any(table.flaw for table in tables):
             break  # hopeless
-        growth = np.minimum(_growth(posterior, ess), most.clip(1, MOST_GROWTH))
+        limits = most.clip(1, MOST_GROWTH)
+        if not any(table.steps for table in tables[1:]):  # a later chain would start anew
+            limits[0] = min(limits[0], COSTLY_GROWTH if tables[0].steps > COSTLY_GRADIENTS else np.inf)
+        growth = np.minimum(_growth(posterior, ess, posterior.scalars or posterior.names), limits)
+        if (growth < limits.clip(max=COSTLY_GROWTH))[limits > 1].all():  # else the rest can wait for a round
+            growth = np.minimum(_growth(posterior, ess, posterior.names), limits)
         more = [
             draws_wanted(count * factor, ess, len(table.names)) if factor > 1 else count
             for count, factor, table in zip(counts, growth, tables, strict=True)
@@ -76,9 +83,9 @@ def _affordable(table: Table, ess: int, patience: float) -> float:
     return most * ess / len(table.link)
 
 
-def _growth(posterior: Posterior, ess: int) -> np.ndarray:
+def _growth(posterior: Posterior, ess: int, names: list[str]) -> np.ndarray:
     """For each stage. The link must reach `ess`, scalars enough for an interval, and the rest pass."""
-    stages, names, link = posterior.sample.stages, posterior.names, posterior.sample.link
+    stages, link = posterior.sample.stages, posterior.sample.link
     scalars, enough = set(posterior.scalars), min(ess, RULES["ESS for intervals"].limit)
     least = MARGIN * RULES["ESS"].limit
     others = np.array([max(enough if name in scalars or not scalars else 0, least) for name in names])
@@ -95,11 +102,14 @@ def _growth(posterior: Posterior, ess: int) -> np.ndarray:
     # that is cheap, since a user may put any of them on show.
     strict, lenient = (RULES[name].limit - 1 for name in ("R-hat", "R-hat of those not on show"))
     for k, stage in enumerate(stages):
-        is_cheap = stage.table.steps < CHEAP_GRADIENTS
-        own = [name in scalars or not scalars or is_cheap for name in stage.table.names]
-        limits = np.where([*[True] * stage.table.link.shape[1], *own], strict, lenient / 2)
-        if (excess := np.fmax.reduce((stage.r_hat - 1) / limits, initial=0)) > 1:
-            growth[k] = max(growth[k], MARGIN * excess)
+        shown = [
+            *[True] * stage.table.link.shape[1],
+            *(n in scalars or not scalars for n in stage.table.names),
+        ]
+        excess, worst = (MARGIN * np.fmax.reduce(r - 1, initial=0) for r in (stage.r_hat[shown], stage.r_hat))
+        cheaply = min(worst / strict, CHEAP_GRADIENTS / max(stage.table.steps, 1))
+        if (factor := max(excess / strict, worst / (lenient / 2), cheaply)) > MARGIN:
+            growth[k] = max(growth[k], factor)
     growth[0] = max(growth[0], FOR_COVER if lacks_cover(posterior) else 1)
     estimated = [k for k, stage in enumerate(stages) if stage.matching and stage.table.origin != "imported"]
     if estimated and any(check.name in FROM_OWN_DRAWS for check in judge_all(posterior).failures):

@@ -17,15 +17,15 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from meldapp.errors import MeldError
-from meldapp.melding.context import digest
+from meldapp.melding.context import Context, digest
 from meldapp.melding.engines import conditional
 from meldapp.melding.engines.arrays import CHAINS
 from meldapp.melding.engines.chains import Chains
 from meldapp.melding.engines.proposals import Proposal
 from meldapp.melding.marginals.estimators import errors_of
 from meldapp.melding.model.pooling import Pool
-from meldapp.melding.model.submodel import Table
-from meldapp.melding.moments import normalised, resampled
+from meldapp.melding.model.submodel import Submodel, Table
+from meldapp.melding.moments import kish, normalised, resampled
 from meldapp.melding.results.posterior import Posterior
 from meldapp.melding.results.reweighting import NO_COMMON_GROUND, MeldedDraws, Prior, Weighing, pool_mixture
 from meldapp.melding.results.sample import Sample, Stage
@@ -37,7 +37,7 @@ from meldapp.melding.samplers.plan import Entry, Step
 from meldapp.melding.samplers.stage_one import StageOne
 
 LATER_DRAWS = 4  # to begin with, for each effective draw
-MEASURED = 2_000  # draws that mark where the posterior lies
+MEASURED, LOCATED = 2_000, 400  # draws that mark where the posterior lies; effective ones that suffice
 PILOT = 400  # iterations that show where a submodel takes the link
 
 
@@ -68,7 +68,9 @@ class MultiStage:
         self.without_data = [
             m for m in self.simulated if not (p := model.parts[m]).submodel.has_data and p.has_likelihood()
         ]
-        self.measured = model  # with its densities corrected around the latest draws
+        self.measured = model  # with its densities corrected around the draws
+        self._measured_from: MeldedModel | None = None  # if those draws were enough to serve longer runs too
+        self._notes: list[str] = []
         self._chains: dict[int, Chains] = {}
         self._weighed: tuple[object, Weighed] | None = None
 
@@ -128,13 +130,12 @@ class MultiStage:
                 members, log_factor = (*members, m), log_factor - log_joint
                 weighing = replace(weighing.divided_by(-log_joint), divides=(*weighing.divides, m))
         # Now that it is known where the posterior lies, the estimated densities are measured there.
-        near = resampled(
-            normalised(weighing.log_weights(self._pool_mixture(weighing))),
-            MEASURED,
-            model.context.rng("near"),
-        )
-        self.measured, notes = model.measured(atoms[near], self.estimated)
-        if notes:
+        weights = normalised(weighing.log_weights(self._pool_mixture(weighing)))
+        if self._measured_from is not model:
+            near = resampled(weights, MEASURED, model.context.rng("near"))
+            self.measured, self._notes = model.measured(atoms[near], self.estimated)
+            self._measured_from = model if kish(weights) > LOCATED else None
+        if notes := self._notes:
             weighing, errors = self._weights(self.measured, atoms, members, -log_factor)
         name = " + ".join(model.parts[m].submodel.name for m in self.first.members) or "The link"
         stages = [Stage(name, replace(table, notes=(*table.notes, *notes)), each, len(atoms))]
@@ -177,11 +178,8 @@ class MultiStage:
         links = atoms[before][:, part.view]
         unbounded = np.where(possible[:, None], part.marginal.support.unbounded(links), 0)
         if m not in self._chains:
-            target = part.submodel.target(range(len(part.view)))
-            assert target
-            label = f"Stage {self.chained.index(m) + 2}, {part.submodel.name}"
-            name = digest(part.submodel.fingerprint, len(part.view))
-            self._chains[m] = Chains(target, name, label, self.model.context.within(m))
+            label, given = f"Stage {self.chained.index(m) + 2}, {part.submodel.name}", range(len(part.view))
+            self._chains[m] = chains_given(part.submodel, given, label, self.model.context.within(m))
         chains, proposal = self._chains[m], Proposal.guided(links, unbounded, log_ratio, guess)
         guess = guess + proposal.preference(chains.following(proposal, PILOT).row.ravel())
         trace = chains.following(Proposal.guided(links, unbounded, log_ratio, guess), count // CHAINS)
@@ -203,6 +201,13 @@ class MultiStage:
         return Stage(
             part.submodel.name, table, rows, len(np.unique(rows)), "matched", matching, own_only=True
         )
+
+
+def chains_given(submodel: Submodel, given: Sequence[int], label: str, context: Context) -> Chains:
+    """On a submodel's own parameters, with those components of its link supplied."""
+    target = submodel.target(given)
+    assert target
+    return Chains(target, digest(submodel.fingerprint, tuple(given)), label, context, given=len(given))
 
 
 def by_importance(

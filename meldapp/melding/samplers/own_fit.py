@@ -79,6 +79,10 @@ class OwnFit:
             return particles_wanted(self.ess)
         return draws_wanted(FIRST_DRAWS[self._engine] * self.ess, self.ess, len(self.submodel.parameters))
 
+    def compile_ahead(self) -> None:
+        if self._engine == "nuts" and self.is_slow:
+            self._chains().compile()
+
     def send(self, recipe: Recipe) -> None:
         """To the context's executor. A fit gives the same numbers wherever it is made."""
         assert self.context.executor

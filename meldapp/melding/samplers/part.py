@@ -183,7 +183,7 @@ class MeldedModel:
     def estimated_from(self, counts: Mapping[int, int]) -> "MeldedModel":
         """With those submodels' likelihoods estimated from at least that many draws."""
         parts = [p.estimated_from(counts[m]) if m in counts else p for m, p in enumerate(self.parts)]
-        return replace(self, parts=parts)
+        return self if parts == list(self.parts) else replace(self, parts=parts)
 
     def likelihoods(
         self, which: Sequence[int], points: np.ndarray, log_marginals: np.ndarray, *, quick: bool = False

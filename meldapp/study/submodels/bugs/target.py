@@ -3,12 +3,12 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from meldapp.bugs.compiler.model import Model
-from meldapp.bugs.compiler.terms import Gather, Term, rows_reading
+from meldapp.bugs.compiler.terms import Gather, Term, at_rows, rows_reading
 from meldapp.bugs.evaluation.counts import CountSampler
 from meldapp.bugs.evaluation.density import Density
 from meldapp.bugs.evaluation.large_counts import knees
@@ -16,7 +16,7 @@ from meldapp.bugs.evaluation.recursion import flattened
 from meldapp.bugs.evaluation.simulate import CHUNK_VALUES, Simulator
 from meldapp.bugs.evaluation.starts import StartFinder
 from meldapp.bugs.latent.summed import Summed
-from meldapp.bugs.numerics.arrays import concatenate, sqrt
+from meldapp.bugs.numerics.arrays import concatenate, sqrt, take
 from meldapp.errors import MeldError
 from meldapp.study.submodels.bugs.states import HiddenStates
 
@@ -28,6 +28,15 @@ WHOLE = "(whole counts)"
 REACH = "×"
 CHECKED = 2_000  # draws at most, for the mass near a count's limit
 SMALL = 10  # below this, a real number is a poor stand-in for a count
+
+
+class Steps(NamedTuple):
+    """The rows of a normal relation whose scale is uncertain, but free of other steps."""
+
+    precision: Term
+    mean: Term
+    anchored: np.ndarray  # the rows whose mean is free of other steps too
+    coordinates: np.ndarray
 
 
 @dataclass(eq=False)
@@ -64,12 +73,24 @@ class BugsTarget:
         self.notes: tuple[str, ...] = (note,) * bool(names) + self.states.notes(self._reach)
         self._scaled = self._scaled_relations()
         first = self.density.inputs[:1]
-        self.steps = np.concatenate([first[:0], *(coordinates - first for _, coordinates in self._scaled)])
+        self.steps = np.concatenate([first[:0], *(each.coordinates - first for each in self._scaled)])
 
     def step_scales(self, vector: Any) -> Any:
         read = self.density.program.read
-        precisions = [flattened(read(vector, precision), rows.shape) for precision, rows in self._scaled]
+        precisions = [
+            flattened(read(vector, each.precision), each.coordinates.shape) for each in self._scaled
+        ]
         return 1 / sqrt(concatenate(precisions))
+
+    def step_origins(self, vector: Any) -> Any:
+        origins = [vector[..., :0]]
+        for _, mean, anchored, _ in self._scaled:
+            rows = np.flatnonzero(anchored)
+            found = self.density.program.read(vector, at_rows(mean, rows)) if rows.size else np.zeros(0)
+            origins.append(
+                take(concatenate([np.zeros(1), flattened(found, rows.shape)]), anchored * anchored.cumsum())
+            )
+        return concatenate(origins)
 
     def link_of(self, vector: Any) -> Any:
         return concatenate([vector[..., :0], self.density.program.read(vector, self.density.outputs)])
@@ -157,21 +178,21 @@ class BugsTarget:
             f"below {SMALL} in {small.max():.0%} of the draws. Set whole_counts = true for its submodel."
         )
 
-    def _scaled_relations(self) -> list[tuple[Term, np.ndarray]]:
-        """The precision and coordinates of normal steps whose scale is uncertain, but free of other steps."""
+    def _scaled_relations(self) -> list[Steps]:
         blocks, model = [block for block in self.density.blocks if block.non_centred], self.model
         follows = model.graph.descendants(model.mask(block.relation.targets for block in blocks))
         uncertain = (
             model.graph.descendants(model.stochastic & ~model.observed, model.observed) & ~model.observed
         )
-        return [
-            (precision, block.coordinates.elements)
-            for block in blocks
-            for precision in block.relation.arguments[1:2]
-            if block.relation.family in ("dnorm", "dlnorm")
-            and rows_reading((precision,), len(block.relation.targets), uncertain).all()
-            and not rows_reading((precision,), len(block.relation.targets), follows).any()
-        ]
+        found = []
+        for block in (block for block in blocks if block.relation.family in ("dnorm", "dlnorm")):
+            (mean, precision), rows = block.relation.arguments, len(block.relation.targets)
+            is_free = not rows_reading((precision,), rows, follows).any()
+            if is_free and rows_reading((precision,), rows, uncertain).all():
+                found.append(
+                    Steps(precision, mean, ~rows_reading((mean,), rows, follows), block.coordinates.elements)
+                )
+        return found
 
     def _reader(self, vectors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return partial(self._elements, vectors[:: 1 + len(vectors) // CHECKED])
