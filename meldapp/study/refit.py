@@ -19,7 +19,7 @@ from meldapp.melding.model.support import Support
 from meldapp.melding.moments import robust_moments, weighted_moments
 from meldapp.melding.results.checks import judge_all
 from meldapp.melding.results.posterior import Posterior
-from meldapp.melding.results.verdict import COVERAGE
+from meldapp.melding.results.verdict import COVERAGE, RULES
 from meldapp.study.submodels.draws import DrawsSubmodel
 
 # The tilt takes this share of the precision that melding adds, so the refit is wider than its target.
@@ -30,12 +30,9 @@ PRIOR_DRAWS = 4_000
 SYMPTOMS = (
     *COVERAGE,
     "agreement",
-    "extrapolation",
-    "matching error",
-    "matching distance",
-    "estimated densities",
     "ESS",
     "tail ESS",
+    *(name for name, rule in RULES.items() if rule.wants_own_draws),
 )
 STAN_NAMES = {"ilogit": "inv_logit", "expit": "inv_logit", "phi": "Phi", "probit": "inv_Phi"}
 PYMC_NAMES = {"ilogit": "invlogit", "expit": "invlogit", "phi": "invprobit"}

@@ -12,7 +12,7 @@ from math import prod
 import numpy as np
 
 from meldapp.bugs.compiler.terms import Shape
-from meldapp.bugs.numerics.arrays import Array, concatenate, is_traced, namespace, take
+from meldapp.bugs.numerics.arrays import Array, concatenate, is_traced, namespace, on_all_cores, take
 
 Numbers = np.ndarray  # of values, with shape (rows or 1, *core) as a term has
 CACHED, FEWEST = 500_000, 24  # values that NumPy works on at a time; draws, below which its loops are slow
@@ -134,13 +134,14 @@ class Circuit:
         if is_traced(inputs):
             return self._traced(inputs)
         rows = inputs.reshape(prod(inputs.shape[:-1]), inputs.shape[-1])
-        with np.errstate(all="ignore"):
-            parts = map(self._plain, self.chunks(rows))
-            return np.concatenate(list(parts)).reshape(*inputs.shape[:-1], *self._wanted.slots.shape)
+        return on_all_cores(self._plain, self.chunks(rows)).reshape(
+            *inputs.shape[:-1], *self._wanted.slots.shape
+        )
 
     def chunks(self, rows: np.ndarray) -> list[np.ndarray]:
         return np.array_split(rows, max(len(rows) // max(CACHED // self.work, FEWEST), 1))
 
+    @np.errstate(all="ignore")
     def _plain(self, rows: np.ndarray) -> np.ndarray:
         """Each value's draws lie together, so that every gather copies whole runs."""
         held = np.empty((self._edges[-1], len(rows)))

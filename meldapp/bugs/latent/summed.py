@@ -13,7 +13,7 @@ from meldapp.bugs.latent.elimination import IMPOSSIBLE, Elimination, entries, fl
 from meldapp.bugs.latent.groups import Groups
 from meldapp.bugs.latent.ordering import ordered
 from meldapp.bugs.latent.substitution import Cases, Substitution
-from meldapp.bugs.numerics.arrays import Array, where
+from meldapp.bugs.numerics.arrays import Array, on_all_cores, where
 
 
 class Summed:
@@ -61,7 +61,9 @@ class Summed:
         """The states, given each row of values of `reads`."""
         circuit, draw = self._sampler
         chunks = circuit.chunks(values[:, np.searchsorted(self.reads, circuit.reads)])
-        return self._lowest + np.concatenate([draw(rng, circuit(chunk)) for chunk in chunks])
+        return self._lowest + on_all_cores(
+            lambda rows, own: draw(own, circuit(rows)), chunks, rng.spawn(len(chunks))
+        )
 
     @cached_property
     def narrower(self) -> "Summed":

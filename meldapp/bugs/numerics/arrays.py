@@ -5,7 +5,9 @@ simulation needs no compilation, and the server process never imports JAX.
 """
 
 import operator
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, reduce
 from typing import Any
 
@@ -101,6 +103,16 @@ def take(vector: Array, index: np.ndarray) -> Array:
 
         return gathered(vector, index)
     return np.take(vector, index, axis=-1)
+
+
+def on_all_cores(
+    function: Callable[..., np.ndarray], chunks: Sequence[np.ndarray], *more: Sequence[Any]
+) -> np.ndarray:
+    """`map`, with the results joined. NumPy lets go of the interpreter while it works on a large chunk."""
+    if len(chunks) == 1:
+        return next(map(function, chunks, *more))
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        return np.concatenate(list(threads.map(function, chunks, *more)))
 
 
 def linalg(name: str) -> Callable[[Array], Array]:

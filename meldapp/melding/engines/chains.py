@@ -60,6 +60,7 @@ class Chains:
         self._starts = None if starts is None else spread_out(starts, CHAINS)
         self.positions: list[Position] = []
         self.proposal: Proposal | None = None
+        self._followed: Trace | None = None
         self.shrinks, self.depth, self.moved = 0, DEPTH, 0
         self._adopt(target)
 
@@ -84,8 +85,14 @@ class Chains:
         return self._store_key(count) in self.context.store
 
     def following(self, proposal: Proposal, count: int) -> Trace:
-        """Draws of a later stage. A second call keeps the tuning of the first."""
-        self.proposal = proposal
+        """Draws of a later stage. Further calls keep the tuning, and under the same proposal the draws."""
+        if proposal is not self.proposal:
+            self._follow(proposal)
+        self._followed = self._draw(count, self._followed)
+        return self._followed
+
+    def _follow(self, proposal: Proposal) -> None:
+        self.proposal, self._followed = proposal, None
         if self.positions:
             offers = [proposal.nearest(position.unbounded) for position in self.positions]
             fixed = self.target.size + self.target.counts
@@ -96,7 +103,6 @@ class Chains:
             self._advance(CHUNK, "settling")
         else:
             self._warm_up()
-        return self._draw(count)
 
     def table(self, trace: Trace, method: str, names: tuple[str, ...]) -> Table:
         vectors = trace.vector.reshape(trace.row.size, trace.vector.shape[-1])

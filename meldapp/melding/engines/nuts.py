@@ -165,6 +165,8 @@ def _from_origin(
     impossibly high density. It diverges at once, with the true state at one end of its trajectory.
     """
 
+    log_density = jax.jit(log_density)  # JAX traces a loop's body again until its types settle
+
     def run(start: HMCState, step_size: Array) -> tuple[HMCState, Any]:
         state, info = nuts.build_kernel()(key, start, log_density, step_size, jnp.ones(size), depth)
         ends = info.trajectory_leftmost_state, info.trajectory_rightmost_state

@@ -88,16 +88,15 @@ class Particles:
             logs = self._move(path, logs[:, rows], beta, states.log_boost, memory)
         raise Stalled(f"tempering had not reached the posterior after {MOST_STEPS} steps")
 
-    def draws(self, path: Path, count: int, points: np.ndarray | None = None) -> np.ndarray:
-        """From p₁, once tempered. Relatives stay side by side, so that ArviZ sees their dependence.
-
-        `points` are the particles in the path's coordinates, which may be new ones.
-        """
-        is_new = points is not None and points is not self.points
-        self.points = self.points if points is None else points
-        logs, each = _evaluated(path, self.points), count // self.populations
-        for _ in range(REGAINING // _steps(self.points) * is_new):
+    def recentre(self, path: Path, points: np.ndarray) -> None:
+        """Takes the tempered particles in the new coordinates of `path`, and lets them spread in those."""
+        self.points, logs = points, _evaluated(path, points)
+        for _ in range(REGAINING // _steps(points)):
             logs = self._move(path, logs, 1.0, lambda points: 0.0, memory=0)
+
+    def draws(self, path: Path, count: int) -> np.ndarray:
+        """From p₁, once tempered. Relatives stay side by side, so that ArviZ sees their dependence."""
+        logs, each = _evaluated(path, self.points), count // self.populations
         found: list[np.ndarray] = []
         wanted = -(-count // len(self.points))
         for moves_left in reversed(range(wanted + SETTLING)):

@@ -134,14 +134,14 @@ class Product:
             link = dict(zip(member.view, made.T, strict=True)) | link
         return priors, joints, np.column_stack([vectors[:, :0], *(link[k] for k in sorted(link))])
 
-    def recentred(self, vectors: np.ndarray) -> "tuple[Product, np.ndarray]":
-        """The form that suits a posterior with these draws, and the draws in it.
+    def recentred(self, vectors: np.ndarray) -> "tuple[Product, np.ndarray] | None":
+        """Any form that better suits a posterior with these draws, and the draws in it.
 
         Tempering starts from the prior, where random effects are best standardised. Once the data pin them
         down, that makes a narrow neck at large scales, which particles lose and never find again.
         """
         found = self.retuned(vectors)
-        return found if found and found[0].counts == self.counts else (self, vectors)
+        return found if found and found[0].counts == self.counts else None
 
     # For chains, in JAX
 

@@ -23,6 +23,7 @@ def judge(posterior: Posterior, names: Sequence[str], shown: Sequence[str] = ())
         *(Check("beyond the grid", m, float(posterior.atom_weights @ x)) for m, x in sample.beyond.items()),
         *_precision_checks(posterior, names),
         *_r_hat_checks(sample, shown or names),
+        *_worst("long tail", shown or names, [posterior.far_share(name) for name in shown or names]),
         *(check for stage in sample.stages for check in _matching_checks(posterior, stage, names)),
         *(check for stage in sample.stages for check in _sampler_checks(stage)),
     ]

@@ -13,6 +13,7 @@ from meldapp.melding.results.sample import Sample
 
 LEVELS = (0.025, 0.5, 0.975)
 TAILS = (0.05, 0.95)
+FAR = 0.01
 COLUMNS_AT_ONCE = 64
 
 
@@ -64,6 +65,17 @@ class Posterior:
         order = self.sample.order(name)
         rows = np.searchsorted(self.weights[order].cumsum(), np.clip(levels, 1e-12, 1 - 1e-9))
         return self.sample.values(name)[order[rows.clip(max=len(order) - 1)]]
+
+    def far_share(self, name: str) -> float:
+        """Of the variance, from the 1% of the posterior that is furthest from the mean. NaN for 0 and 1."""
+        values, weights = self.sample.values(name)[self.weights > 0], self.weights[self.weights > 0]
+        if is_binary(values) or not np.ptp(values):
+            return np.nan
+        with np.errstate(all="ignore"):
+            squares = (values - weights @ values) ** 2
+            order = np.argsort(-squares)
+            masses, totals = (np.append(0, each[order].cumsum()) for each in (weights, weights * squares))
+            return float(np.nan_to_num(np.interp(FAR, masses, totals) / totals[-1], nan=1))
 
     def error_variances(
         self, columns: np.ndarray, names: Sequence[str]

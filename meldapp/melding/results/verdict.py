@@ -26,6 +26,7 @@ class Rule:
     level: Level = "doubtful"
     # What may mend it: more draws at this pool, another sampler, or only the user
     mended_by: Literal["draws", "sampler", "user"] = "sampler"
+    wants_own_draws: bool = False  # more draws of an estimated submodel alone may mend it too
 
 
 _TOP_UP = "Top up the draws at this setting, and check the submodels for conflict."
@@ -33,6 +34,7 @@ _MORE = "Top up the draws, or ask for a higher ESS."
 _MODES = "Ask for a higher ESS. If that fails, look for several modes, or an unidentified parameter."
 _DISAGREE = "the chains or populations disagree on {subject} (R-hat {value:.3f})"
 _ROUGH = "the interval ends are rough: {value:,.0f} effective draws"
+_TOO_FAR = "too few draws lie near the melded link to recover {subject}"
 _OWN_DRAWS = "Ask for a higher ESS, or write its model with the link as a stochastic node."
 
 RULES = {
@@ -70,15 +72,19 @@ RULES = {
         mended_by="draws",
     ),
     "extrapolation": Rule(
-        0.02, "{value:.0%} of this posterior lies beyond the draws of {subject}", _OWN_DRAWS
+        0.02,
+        "{value:.0%} of this posterior lies beyond the draws of {subject}",
+        _OWN_DRAWS,
+        wants_own_draws=True,
     ),
-    "matching error": Rule(0.1, "too few draws lie near the melded link to recover {subject}", _OWN_DRAWS),
-    "matching distance": Rule(0.3, "too few draws lie near the melded link to recover {subject}", _OWN_DRAWS),
+    "matching error": Rule(0.1, _TOO_FAR, _OWN_DRAWS, wants_own_draws=True),
+    "matching distance": Rule(0.3, _TOO_FAR, _OWN_DRAWS, wants_own_draws=True),
     "estimated densities": Rule(
         0.1,
         "an estimated density is uncertain here, enough to move {subject} by {value:.2f} sd",
         "Supply more draws, state the prior exactly, or give the model itself.",
         mended_by="user",
+        wants_own_draws=True,
     ),
     "R-hat": Rule(1.01, _DISAGREE, _MODES),  # [V]
     # [S] Some of thousands of parameters pass 1.01 by chance, but none passes this.
@@ -120,6 +126,14 @@ RULES = {
         at_least=True,
     ),
     "ESS for intervals": Rule(400, _ROUGH, at_least=True, level="rough", mended_by="draws"),  # [V]
+    # The furthest 1% of a normal holds 8% of its variance, and of an exponential 22%. At this limit, as in a
+    # t on 3 degrees of freedom, the sd varies from run to run by more than its own draws can show.
+    "long tail": Rule(
+        0.4,
+        "the mean and sd of {subject} rest on a few far draws (report its median and interval)",
+        level="rough",
+        mended_by="user",
+    ),
     # [S] This costs time, and does not bias.
     "saturated trees": Rule(
         0.5, "{value:.0%} of the trees in {subject} reached their greatest depth", level="rough"

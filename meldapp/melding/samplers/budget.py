@@ -22,8 +22,6 @@ MARGIN, MOST_GROWTH = 1.2, 4  # over what the present draws suggest
 # A short run's R-hat is noisy. Chains that cost more than a round of checks grow a little at a time.
 COSTLY_GRADIENTS, COSTLY_GROWTH = 100_000, 1.5
 FOR_COVER = 2.5  # stage one's growth while its weights are too uneven
-# Checks that more draws of an estimated submodel alone may mend
-FROM_OWN_DRAWS = ("estimated densities", "extrapolation", "matching error", "matching distance")
 
 
 def draws_wanted(count: float, ess: int, width: int = 0) -> int:
@@ -112,6 +110,6 @@ def _growth(posterior: Posterior, ess: int, names: list[str]) -> np.ndarray:
             growth[k] = max(growth[k], factor)
     growth[0] = max(growth[0], FOR_COVER if lacks_cover(posterior) else 1)
     estimated = [k for k, stage in enumerate(stages) if stage.matching and stage.table.origin != "imported"]
-    if estimated and any(check.name in FROM_OWN_DRAWS for check in judge_all(posterior).failures):
+    if estimated and any(RULES[check.name].wants_own_draws for check in judge_all(posterior).failures):
         growth[estimated] = MOST_GROWTH
     return growth

@@ -38,7 +38,7 @@ from meldapp.melding.samplers.stage_one import StageOne
 
 LATER_DRAWS = 4  # to begin with, for each effective draw
 MEASURED, LOCATED = 2_000, 400  # draws that mark where the posterior lies; effective ones that suffice
-PILOT = 400  # iterations that show where a submodel takes the link
+PILOT = 200  # iterations that show where a submodel takes the link
 
 
 class Weighed(NamedTuple):
@@ -72,6 +72,7 @@ class MultiStage:
         self._measured_from: MeldedModel | None = None  # if those draws were enough to serve longer runs too
         self._notes: list[str] = []
         self._chains: dict[int, Chains] = {}
+        self._guided: dict[int, tuple[np.ndarray, Proposal]] = {}  # and the earlier rows that it offers
         self._weighed: tuple[object, Weighed] | None = None
 
     def run(self) -> MeldedDraws:
@@ -180,9 +181,12 @@ class MultiStage:
         if m not in self._chains:
             label, given = f"Stage {self.chained.index(m) + 2}, {part.submodel.name}", range(len(part.view))
             self._chains[m] = chains_given(part.submodel, given, label, self.model.context.within(m))
-        chains, proposal = self._chains[m], Proposal.guided(links, unbounded, log_ratio, guess)
-        guess = guess + proposal.preference(chains.following(proposal, PILOT).row.ravel())
-        trace = chains.following(Proposal.guided(links, unbounded, log_ratio, guess), count // CHAINS)
+        chains = self._chains[m]
+        if not (m in self._guided and self._guided[m][0] is before):  # else the chains carry on
+            rough = Proposal.guided(links, unbounded, log_ratio, guess)
+            guess = guess + rough.preference(chains.following(rough, PILOT).row.ravel())
+            self._guided[m] = before, Proposal.guided(links, unbounded, log_ratio, guess)
+        trace = chains.following(self._guided[m][1], count // CHAINS)
         stages = [replace(stage, rows=stage.rows[trace.row.ravel()]) for stage in stages]
         table = chains.table(trace, "index Metropolis and NUTS", part.submodel.parameters)
         rows = stages[0].rows

@@ -29,6 +29,7 @@ Drawn = tuple[Table, np.ndarray]
 
 IMPATIENT = 0.2  # of the budget, for a comparison: a part may be barely identified without the others
 IMPORTANCE_DRAWS, CHAIN_DRAWS = 2, 2  # to begin with, for each effective draw
+COUNT_DRAWS = 8  # latent counts move one at a time, so a short run may never meet a rarer arrangement of them
 FIRST_DRAWS = {
     "direct": 20,
     "exact": 4,
@@ -77,7 +78,10 @@ class OwnFit:
     def first_count(self) -> int:
         if self._engine == "smc":
             return particles_wanted(self.ess)
-        return draws_wanted(FIRST_DRAWS[self._engine] * self.ess, self.ess, len(self.submodel.parameters))
+        each = (
+            COUNT_DRAWS if self._engine == "nuts" and self.profile.has_counts else FIRST_DRAWS[self._engine]
+        )
+        return draws_wanted(each * self.ess, self.ess, len(self.submodel.parameters))
 
     def compile_ahead(self) -> None:
         if self._engine == "nuts" and self.is_slow:
@@ -195,8 +199,10 @@ class OwnFit:
                 raise Stalled("the form that it needs is too large for particles")
             return self._particles(count, rng, better[0].members[0].target)
         self._particles_seen = particles.points if self._is_as_written(target) else None
-        product, points = product.recentred(particles.points)  # which `path` follows
-        vectors = particles.draws(path, count, points)
+        if better := product.recentred(particles.points):
+            product, points = better  # which `path` follows
+            particles.recentre(path, points)
+        vectors = particles.draws(path, count)
         return self._table("tempered SMC", product, vectors, rng)
 
     def _exact(self, count: int, rng: np.random.Generator) -> Table:

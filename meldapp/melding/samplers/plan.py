@@ -99,6 +99,11 @@ class Profile:
         return self.role in ("founder", "stochastic") or self.invertible
 
     @property
+    def is_estimate(self) -> bool:
+        """A published one: it has no model, but its likelihood can weigh anyone's draws."""
+        return self.role == "draws" and self.exact
+
+    @property
     def is_small(self) -> bool:
         return self.size + self.link_size <= SMALL_SIZE and self.work <= SMALL_WORK
 
@@ -153,8 +158,8 @@ class _Planner:
             return [self._step("importance", (), reason), *joint]
         imported = [m for m in self.whole if profiles[m].role == "draws"]
         if any(not profiles[m].is_small and not profiles[m].exact for m in self.whole):
-            # An estimate can weigh any draws, and a large model's can be tilted towards it.
-            imported = [m for m in imported if not profiles[m].exact]
+            # A large model's draws can be tilted towards an estimate.
+            imported = [m for m in imported if not profiles[m].is_estimate]
         if imported:
             steps = [self._own((m,), "as it is known through its draws") for m in imported[:MOST_ORDERS]]
             return [*steps, *self.sequential("on estimated likelihoods")[:1]]
@@ -241,7 +246,7 @@ class _Planner:
             return (m,)
         p = self.profiles
         ranked = sorted(
-            [m for m in self.whole if not (p[m].role == "draws" and p[m].exact)] or self.whole,
+            [m for m in self.whole if not p[m].is_estimate] or self.whole,
             key=lambda m: (not p[m].has_data, p[m].can_condition, p[m].has_counts, p[m].is_small),
         )
         if ranked and not p[ranked[0]].can_condition:

@@ -126,9 +126,11 @@ class Sequential:
             particles.temper(density.between(prior, wider))
             prior = wider
         tempered, density = particles.points, copy(density)
-        density.product, points = density.product.recentred(tempered)
-        vectors = particles.draws(density.between(prior, prior), count, points)
-        self.particles = [vectors if points is tempered else tempered]
+        if better := density.product.recentred(tempered):
+            density.product, points = better
+            particles.recentre(density.between(prior, prior), points)
+        vectors = particles.draws(density.between(prior, prior), count)
+        self.particles = [tempered if better else vectors]
 
         terms, product = density.at(vectors), density.product
         link, values = product.values(rng, vectors)

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy import signal
 
-from meldapp.melding.convergence import pareto_smoothed
+from meldapp.melding.convergence import pareto_smoothed, r_hat
 from meldapp.melding.model.submodel import Table
 from meldapp.melding.results.checks import judge
 from meldapp.melding.results.posterior import Posterior
@@ -109,6 +110,7 @@ CASES = {
     "imported divergences": (imported(4), imported(80)),
     "budget": (spent(fit()), spent(fit(sticky(0.88)))),
     "ESS for intervals": (fit(), fit(sticky(0.88))),
+    "long tail": (fit(np.exp(0.5 * NOISE[:, 0])), fit(np.exp(1.2 * NOISE[:, 0]))),
     "saturated trees": (fit(), fit(statistics={"reached_max_treedepth": CHAIN > 0})),
 }
 
@@ -167,3 +169,18 @@ def test_tied_weights_have_no_tail_to_fit(distinct):
     smoothed, k = pareto_smoothed(weights / weights.sum())
     assert np.isnan(k)
     assert smoothed == pytest.approx(weights / weights.sum())
+
+
+def test_a_long_tail_leaves_the_interval_usable_and_a_rare_event_is_no_tail():
+    verdict = judge(CASES["long tail"][1], SHOWN)
+    assert verdict.trusted and "the mean and sd of phi rest on a few far draws" in verdict.sentence
+    assert judge(fit(1.0 * (NOISE[:, 0] > 2.6)), SHOWN).level == "good"
+
+
+def test_r_hat_is_the_rank_normalised_one_of_arviz():
+    shifted, wider = NOISE[:, 0] + 0.4 * CHAIN, NOISE[:, 1] * (1 + CHAIN)
+    draws = np.column_stack([shifted, wider, np.rint(shifted), sticky(0.99), np.exp(9 * wider)]).reshape(
+        4, -1, 5
+    )
+    expected = array_stats.rhat(draws, method="rank", chain_axis=0, draw_axis=1)
+    np.testing.assert_allclose(r_hat(draws), expected, rtol=1e-10)
