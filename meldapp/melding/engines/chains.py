@@ -37,6 +37,10 @@ LOST = 20  # in log mass, beyond noise: a chain this far below the best is in no
 NO_LINK = np.zeros(0)
 
 
+def all_at_once(target: ChainTarget) -> list[slice]:
+    return [slice(0, target.size)] * bool(target.size)
+
+
 class Chains:
     """`name` identifies the target. Every random number follows from it, the factor and the seed.
 
@@ -51,7 +55,7 @@ class Chains:
         label: str,
         context: Context,
         factor: LinkFactor | None = None,
-        blocks: Callable[[Any], Sequence[slice]] = lambda target: [slice(0, target.size)] * bool(target.size),
+        blocks: Callable[[Any], Sequence[slice]] = all_at_once,
         starts: np.ndarray | None = None,
         given: int = 0,
     ) -> None:

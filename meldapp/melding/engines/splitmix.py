@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import define_prng_impl
+from jax.typing import ArrayLike
 
 INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 ROUNDS = ((30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB)))
 
 
-def outputs(words: jax.Array, places: jax.Array) -> jax.Array:
+def outputs(words: jax.Array, places: ArrayLike) -> jax.Array:
     """Of the generator whose state is these two 32-bit words, counted from 0."""
-    z = jax.lax.bitcast_convert_type(words, np.uint64) + INCREMENT * (places.astype(np.uint64) + 1)
+    z = jax.lax.bitcast_convert_type(words, np.uint64) + INCREMENT * (jnp.asarray(places, np.uint64) + 1)
     for shift, multiplier in ROUNDS:
         z = (z ^ (z >> shift)) * multiplier
     return z ^ (z >> 31)

@@ -8,13 +8,14 @@ formed: NUTS targets its numerator. A submodel that cannot be given the link kee
 """
 
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from meldapp.melding.context import digest, stream
 from meldapp.melding.engines.arrays import CHAINS
-from meldapp.melding.engines.chains import Chains
+from meldapp.melding.engines.chains import Chains, all_at_once
 from meldapp.melding.marginals.lattice import prior_draws
 from meldapp.melding.model.link_factor import LinkFactor, Quadratic, Tabulated
 from meldapp.melding.model.pooling import Pool
@@ -69,8 +70,8 @@ class Joint:
         given = [member.given for member in self.product.members]
         name = digest(self.sampler, [submodel.fingerprint for submodel in self.submodels], given)
         label = " + ".join(submodel.name for submodel in self.submodels)
-        options = {"blocks": lambda target: target.blocks} if self.sampler == "gibbs" else {}
-        chains = Chains(self.product, name, label, self.model.context, factor, starts=self.starts, **options)
+        blocks = attrgetter("blocks") if self.sampler == "gibbs" else all_at_once
+        chains = Chains(self.product, name, label, self.model.context, factor, blocks, self.starts)
         table = chains.table(
             chains.alone(count // CHAINS), METHODS.get(self.sampler, "NUTS, tilted"), self.names
         )
