@@ -64,7 +64,9 @@ function posteriorPanel(view, axes, {prior, ...titles}) {
   const fixed = view.others.flatMap((other) => drawn(outline(other, axes), {label: other.label, colour: other.colour, dash: other.dash, width: 1.6}))
   const before = ghost(view, (result) => drawn(view.trusts(result) && result.melded(axes), ghostly(view)))
   const pooled = {name: "pool", label: "Pooled prior", colour: view.scene.colours.melded, dash: "dotted"}
+  const own = prior ? view.ownPrior(axes) : [] // not among the fixed, since its spike must not flatten the posterior
   const live = () => [
+    ...own,
     ...drawn(prior && view.now && !view.now.refusal && view.now.prior(axes), pooled),
     ...before(),
     ...drawn(view.now?.melded(axes), {label: "Melded", width: axes[1] ? 3 : 4, fill: true, ...meldedStyle(view)}),

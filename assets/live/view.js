@@ -6,7 +6,7 @@ import {html, selector, svg} from "./dom.js"
 import {DASHES, Figure} from "./figure.js"
 import {comparePanels, meldPanels, OTHER_RULES} from "./panels.js"
 import {dictatorial, samePool} from "./pooling.js"
-import {Result} from "./result.js"
+import {outline, Result} from "./result.js"
 import {moments} from "./reweighting.js"
 
 export class LiveView {
@@ -47,6 +47,14 @@ export class LiveView {
 
   get others() {
     return this.scene.others.filter((other) => this.options.all || !other.minor)
+  }
+
+  // Of a parameter outside the link, as its submodel states it. The layer is in a list, which may be empty.
+  ownPrior([axis, other]) {
+    const {ownPriors = {}, submodels} = this.scene
+    if (other || !Object.hasOwn(ownPriors, axis.name)) return []
+    const [curve, {name, colour}] = [outline(ownPriors[axis.name], [axis]), submodels[ownPriors[axis.name].submodel]]
+    return [{...curve, name: "own prior", label: `Prior in ${name}`, colour, dash: "dotted", width: 2.5}]
   }
 
   trusts(result) {
@@ -188,17 +196,11 @@ export class LiveView {
     return [estimate, html("p", {class: before ? "change moved" : "change"}, change)]
   }
 
-  // A vague prior looks like a flat line, so its key says how little of it shows.
   inView(submodel) {
     const {scene} = this
     const prior = new Result(scene, dictatorial(submodel, scene.priors.length))
     const axes = this.names.map((name) => this.axes.get(name)).filter((axis) => scene.priors[submodel].components.includes(axis.component))
-    const shares = axes.map((axis) => {
-      const curve = prior.prior([axis])
-      return curve ? curve.below(axis.window[1]) - curve.below(axis.window[0]) : 1
-    })
-    const share = Math.min(...shares)
-    return share > 0.5 ? "" : ` (${share > 0.01 ? Math.round(100 * share) : "under 1"}% of its prior in view)`
+    return shareNote(Math.min(...axes.map((axis) => shareInView(prior.prior([axis]), axis))), "of its prior ")
   }
 
   showLegend() {
@@ -219,10 +221,23 @@ export class LiveView {
     const pooled = entry(scene.draws.length ? "Pooled and melded" : "Pooled", melded)
     const meld = () => [...own(), pooled, ...rules.map(([, [label, dash]]) => entry(label, neutral, dash)), this.toggle("rules", "Other rules")]
     const curves = this.others.filter((other) => Object.keys(other.columns).length).map(({label, colour, dash}) => entry(label, colour, dash))
-    const compare = options.densities ? [entry("Melded", melded), entry("Pooled prior", melded, "dotted"), ...curves] : []
-    legend.replaceChildren(...(this.kind === "meld" ? meld() : compare))
+    const priors = () => {
+      const own = this.names.map((name) => this.axes.get(name)).flatMap((axis) =>
+        this.ownPrior([axis]).map((layer) => [layer.label + shareNote(shareInView(layer, axis)), layer.colour]))
+      const pool = components.some((k) => k !== null) ? [["Pooled prior", melded]] : []
+      return [...new Map([...pool, ...own])].map(([label, colour]) => entry(label, colour, "dotted"))
+    }
+    const compare = () => (options.densities ? [entry("Melded", melded), ...priors(), ...curves] : [])
+    legend.replaceChildren(...(this.kind === "meld" ? meld() : compare()))
     explainTerms(legend)
   }
+}
+
+const shareInView = (curve, {window: [low, high]}) => (curve ? curve.below(high) - curve.below(low) : 1)
+
+// A vague prior looks like a flat line, so its key says how little of it shows.
+function shareNote(share, what = "") {
+  return share > 0.5 ? "" : ` (${share > 0.01 ? Math.round(100 * share) : "under 1"}% ${what}in view)`
 }
 
 // In a chain, linear and dictatorial rules pool each link apart, and no one formula is theirs.

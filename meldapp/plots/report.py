@@ -22,7 +22,7 @@ from meldapp.plots.palette import MELDED, NEUTRAL, colour
 from meldapp.plots.series import alone, normal_notes, verdict_with
 from meldapp.plots.takeaway import STUDY_FILE, Takeaway
 from meldapp.plots.text import markup
-from meldapp.plots.text.labels import label, symbol
+from meldapp.plots.text.labels import label, sentence, symbol
 from meldapp.plots.text.markup import EMPTY, join, named, notice, tag
 from meldapp.plots.text.numbers import number
 from meldapp.plots.text.pooling import form, setting
@@ -101,7 +101,7 @@ def _header(takeaway: Takeaway, titles: list[str]) -> Markup:
         tag("h1", study.title),
         tag("div", *map(estimate, takeaway.plotted), cls="estimates"),
         notice("rough", "These results come from simulated data.") if study.simulated else "",
-        markup.verdict_notice(melded.verdict),
+        markup.verdict_notice(melded.verdict, study),
         words.headline(found.ranking, found.errors, partial(symbol, study)),
         *(notice("rough", warning) for warning in run.warnings),
         tag("p", study.description, " ", tag("span", study.credit, cls="muted")),
@@ -134,7 +134,7 @@ def _live_content(takeaway: Takeaway) -> str:
         "choices": [(name, label(study, name)) for name in names],
     }
     judged = [
-        {"pool": asdict(pool), "level": verdict.level, "sentence": verdict.sentence}
+        {"pool": asdict(pool), "level": verdict.level, "sentence": sentence(study, verdict)}
         for pool, verdict in verdicts.items()
     ]
     return dumps(
@@ -192,14 +192,12 @@ def _pooling(takeaway: Takeaway) -> list[Markup]:
 
 def _comparison(takeaway: Takeaway) -> list[Markup]:
     table = tables.comparison(takeaway.series, takeaway.listed)
-    table["result"] = table["result"].where(table.pop("reliable"), table["result"] + " (unreliable)")
-    names = table["parameter"]
-    table["parameter"] = names.map(partial(symbol, takeaway.study)).where(~names.duplicated(), "")
     notes = [
         "Bars are medians and 95% intervals, and contours hold 50% and 95%.",
         *normal_notes(takeaway.run),
     ]
-    return [_figures(takeaway, "posterior"), *_notes(*notes), markup.table(table, text_columns=2)]
+    numbers = markup.by_parameter(table, partial(symbol, takeaway.study))
+    return [_figures(takeaway, "posterior"), *_notes(*notes), numbers]
 
 
 def _sensitivity(takeaway: Takeaway) -> list[Markup]:
@@ -224,7 +222,7 @@ def _sensitivity(takeaway: Takeaway) -> list[Markup]:
 
 def _diagnostics(takeaway: Takeaway) -> list[Markup]:
     verdicts = [
-        notice(each.verdict.level, tag("strong", each.label, ". "), each.verdict.sentence)
+        markup.verdict_notice(each.verdict, takeaway.study, tag("strong", each.label, ". "))
         for each in takeaway.series
     ]
     checks = words.checks(takeaway.series[0].verdict, partial(label, takeaway.study))

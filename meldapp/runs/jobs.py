@@ -1,11 +1,12 @@
 """What the page asks of workers. Arguments and results are plain data."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from meldapp.errors import MeldError
@@ -21,7 +22,8 @@ from meldapp.runs.executors import local
 from meldapp.runs.saved import Settings
 from meldapp.study.build import build
 from meldapp.study.description import Description, examine
-from meldapp.study.predictive import Draws, Prediction, predictions
+from meldapp.study.labels import result_labels
+from meldapp.study.predictive import Draws, Prediction, predictions, prior_draws
 from meldapp.study.spec.study import Entry, Study
 from meldapp.study.submodels.sources import Source, link_key, read_source
 
@@ -42,6 +44,7 @@ class Preview:
     descriptions: tuple[Description, ...]
     priors: PriorView | None
     problem: str = ""
+    labels: Mapping[str, str] = field(default_factory=dict)  # that the files give to elements
 
 
 def check(study: Study, entry: Entry, report: Report) -> Description:
@@ -51,7 +54,8 @@ def check(study: Study, entry: Entry, report: Report) -> Description:
 def preview(study: Study, report: Report) -> Preview:
     descriptions = tuple(check(study, entry, report) for entry in study.entries)
     try:
-        return Preview(descriptions, _melding(study, report).priors)
+        melding = _melding(study, report)
+        return Preview(descriptions, melding.priors, labels=result_labels(study, _all(study), melding))
     except MeldError as error:
         # A doubt that only shows beside another submodel is put to the one that can settle it.
         about, choices = getattr(error, "submodel", ""), dict(getattr(error, "choices", ()))
@@ -64,8 +68,20 @@ def preview(study: Study, report: Report) -> Preview:
 
 def predict(study: Study, m: int, draws: Mapping[str, Draws], report: Report) -> list[Prediction]:
     """A BUGS submodel's data beside its replicates, under each of some posteriors."""
-    sources = [_source(study, entry) for entry in study.entries]
-    return predictions(study, sources, m, _melding(study, report).submodels[m].parameters, draws)
+    return predictions(study, _all(study), m, _melding(study, report).submodels[m].parameters, draws)
+
+
+def own_priors(
+    study: Study, names: Sequence[str], report: Report
+) -> dict[str, tuple[int, np.ndarray | None]]:
+    """Of those names that belong to a BUGS submodel: which one, and draws if its prior is proper."""
+    submodels = _melding(study, report).submodels
+    return {
+        name: (m, drawn)
+        for m, entry in enumerate(study.entries)
+        if entry.model
+        for name, drawn in prior_draws(study, _all(study), m, submodels[m].parameters, names).items()
+    }
 
 
 def summarise(posterior: Posterior, report: Report) -> pd.DataFrame:
@@ -111,12 +127,16 @@ def _source(study: Study, entry: Entry) -> Source | None:
     )
 
 
+def _all(study: Study) -> list[Source | None]:
+    return [_source(study, entry) for entry in study.entries]
+
+
 def _melding(study: Study, report: Report) -> Melding:
     def make() -> Melding:
         context = Context(
             store=DiskStore(), report=lambda step, fraction: _listener[0](step, fraction), executor=local()
         )
-        return build(study, context, [_source(study, entry) for entry in study.entries])
+        return build(study, context, _all(study))
 
     _listener[:] = [report]
     return remembered(_meldings, study.fingerprint, make)

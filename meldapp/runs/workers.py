@@ -92,11 +92,8 @@ class Workers:
             if len(own) >= self._each:
                 job.finish("failed", f"You have {len(own)} runs under way. Wait for one, or cancel one.")
             elif same:
-                job.status, job.steps, job.interim = (
-                    (first := same.jobs[0]).status,
-                    first.steps,
-                    first.interim,
-                )
+                first = same.jobs[0]
+                job.status, job.steps, job.interim = first.status, first.steps, first.interim
                 same.jobs.append(job)
                 same.turn = min(same.turn, turn)
             elif len(asked) >= self._capacity:

@@ -1,10 +1,11 @@
-"""Posterior predictive checks of a BUGS submodel (Gelman, Meng and Stern 1996).
+"""Forward draws from a BUGS submodel: its priors, and predictive checks (Gelman, Meng and Stern 1996).
 
 Each observation is drawn again given its parents, as `y.rep[i]` beside `y[i]` would be in the model's own
 text. So an observed parent keeps its value, and a time series is checked one step ahead.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,6 +15,7 @@ from meldapp.bugs.compiler.model import Model
 from meldapp.bugs.compiler.relations import Relation
 from meldapp.bugs.compiler.terms import Gather, evaluate, gathers
 from meldapp.bugs.evaluation.simulate import Inputs, Simulator, draw
+from meldapp.errors import MeldError
 from meldapp.formats import split_element
 from meldapp.melding.context import stream
 from meldapp.melding.results.posterior import Posterior
@@ -23,6 +25,7 @@ from meldapp.study.submodels.bugs.submodel import BugsSource
 from meldapp.study.submodels.sources import Source
 
 REPLICATES = 1_000
+PRIOR_DRAWS = 10_000  # a posterior's axis may hold only a few of a vague prior's
 CHECKED = 1_000  # observations of each array, evenly spaced
 ARRAYS = 24
 
@@ -38,9 +41,7 @@ class Prediction:
     observed: np.ndarray
     replicates: Mapping[str, np.ndarray]  # by posterior, of shape (replicates, observations)
     count: int  # of its observations, of which those above may be some
-    redrawn: tuple[
-        str, ...
-    ] = ()  # unknown parents whose draws were not kept, so that they come from their priors
+    redrawn: tuple[str, ...] = ()  # unknown parents whose draws were not kept, so their priors give them
     skipped: str = ""  # why there are no replicates
 
     def outside(self, posterior: str) -> np.ndarray:
@@ -63,6 +64,30 @@ def predictions(
     draws: Mapping[str, Draws],
 ) -> list[Prediction]:
     """`parameters` are the submodel's own, as the results spell them."""
+    model, elements = _elements(study, sources, m, parameters)
+    known = {e: name for name, e in elements.items() if all(name in each for each in draws.values())}
+    names = list(dict.fromkeys(relation.name for relation in model.select(model.observed) if relation.family))
+    return _gathered([_prediction(model, name, known, draws) for name in names[:ARRAYS]], names[ARRAYS:])
+
+
+def prior_draws(
+    study: Study, sources: Sequence[Source | None], m: int, parameters: Sequence[str], wanted: Sequence[str]
+) -> dict[str, np.ndarray | None]:
+    """Of each wanted name that the submodel has, under its own prior. None where that is improper."""
+    model, elements = _elements(study, sources, m, parameters)
+    found: dict[str, np.ndarray | None] = {name: None for name in wanted if name in elements}
+    for name in found:
+        with suppress(MeldError), np.errstate(all="ignore"):
+            drawn = Simulator(model, np.array([elements[name]])).sample(stream("prior"), PRIOR_DRAWS)[:, 0]
+            if (valid := ~np.isnan(drawn)).mean() > 0.5:
+                found[name] = drawn[valid]
+    return found
+
+
+def _elements(
+    study: Study, sources: Sequence[Source | None], m: int, parameters: Sequence[str]
+) -> tuple[Model, dict[str, int]]:
+    """Its model, and the element there of each name that the results have."""
     found = linking(study, sources)
     source, own = found.sources[m]
     assert isinstance(source, BugsSource)
@@ -73,13 +98,7 @@ def predictions(
     )
     columns = {name.partition(" (")[0]: name for name in parameters} | dict(zip(own, links, strict=True))
     model = source.model
-    known = {
-        element: column
-        for name, column in columns.items()
-        if (element := _element(model, name)) and all(column in each for each in draws.values())
-    }
-    names = list(dict.fromkeys(relation.name for relation in model.select(model.observed) if relation.family))
-    return _gathered([_prediction(model, name, known, draws) for name in names[:ARRAYS]], names[ARRAYS:])
+    return model, {column: element for name, column in columns.items() if (element := _element(model, name))}
 
 
 def _gathered(found: list[Prediction], left: Sequence[str]) -> list[Prediction]:
@@ -129,10 +148,8 @@ def _prediction(model: Model, name: str, known: Mapping[int, str], draws: Mappin
     simulator = Simulator(model, parents, given=given, use_data=True) if parents.size else None
     places, replicates = np.concatenate([parents, noise.elements]), {}
     for label, columns in draws.items():
-        rng, values = (
-            stream("predictive"),
-            np.array([columns[each] for each in known.values()]).reshape(-1, REPLICATES).T,
-        )
+        rng = stream("predictive")
+        values = np.array([columns[each] for each in known.values()]).reshape(-1, REPLICATES).T
         table = simulator.sample(rng, REPLICATES, values) if simulator else values[:, :0]
         table = np.hstack([table, rng.standard_normal((REPLICATES, len(noise)))])
         with np.errstate(all="ignore"):

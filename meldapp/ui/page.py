@@ -10,7 +10,7 @@ from panel.util import edit_readonly
 from meldapp.bundled import ASSETS, OPENING
 from meldapp.melding.context import digest
 from meldapp.study.spec.study import Study
-from meldapp.ui.session import Scheduler, tidy_soon
+from meldapp.ui.session import Scheduler, on_a_phone, tidy_soon
 from meldapp.ui.sidebar.sidebar import Sidebar
 from meldapp.ui.state import address, backend
 from meldapp.ui.state.state import State
@@ -20,6 +20,7 @@ from meldapp.ui.tabs.runs import RunsTab
 from meldapp.ui.tabs.sensitivity import SensitivityTab
 from meldapp.ui.tabs.split import SplitTab
 from meldapp.ui.tabs.submodels import SubmodelsTab
+from meldapp.ui.tabs.tab import Tab
 from meldapp.ui.tabs.takeaway import TakeawayTab
 from meldapp.ui.widgets.window import THEME_COOKIE, Window, visitor_token
 
@@ -65,16 +66,15 @@ def page(key: str = OPENING, study: Study | None = None) -> pmui.Page:
     state.welcome()
     pn.state.on_session_destroyed(lambda _: state.close())
     pn.state.on_session_destroyed(lambda _: tidy_soon())
-    # A guess, until the browser tells its width
-    agent = pn.state.headers.get("User-Agent", "")
-    on_a_phone = "Mobi" in agent and "iPad" not in agent
     dark = query.get("theme", pn.state.cookies.get(THEME_COOKIE)) == "dark"
-    window = Window(state, visitor, presenting="present" in query, narrow=on_a_phone, dark=dark)
+    # Until the browser tells its width, `narrow` is a guess.
+    window = Window(state, visitor, presenting="present" in query, narrow=on_a_phone(), dark=dark)
     sidebar, dock = Sidebar(state), pn.Column(sizing_mode="stretch_width", margin=0, styles=DOCK)
     logo = ASSETS / "logo.svg"
     view = pmui.Page(
         title="meldapp",
         logo=logo,
+        site_url="?",  # this page afresh, under whatever prefix
         favicon=logo,
         sidebar=[sidebar],
         header=[window],
@@ -114,11 +114,11 @@ def page(key: str = OPENING, study: Study | None = None) -> pmui.Page:
 
 
 def _tabs(state: State) -> pmui.Tabs:
-    views = [tab(state) for tab in TABS]
-    names = [view.title.lower().replace(" ", "-") for view in views]
-    frames = [pn.Column(sizing_mode="stretch_width", margin=0) for _ in views]
+    views: dict[int, Tab] = {}  # a tab costs nothing until it is first opened
+    names = [tab.title.lower().replace(" ", "-") for tab in TABS]
+    frames = [pn.Column(sizing_mode="stretch_width", margin=0) for _ in TABS]
     tabs = pmui.Tabs(
-        *zip((view.title for view in views), frames, strict=True),
+        *zip((tab.title for tab in TABS), frames, strict=True),
         sizing_mode="stretch_width",
         margin=0,
         sx={"& .MuiTab-root": TAB_STYLE},
@@ -128,9 +128,11 @@ def _tabs(state: State) -> pmui.Tabs:
         if state.tab not in names:  # as "priors" in an older address
             state.tab = "meld"
         tabs.active = active = names.index(state.tab)
-        for number, view in enumerate(views):
+        if active not in views:
+            views[active] = TABS[active](state)
+        for number, view in list(views.items()):
             view.set_on_show(number == active)
-        if not frames[active].objects:  # a tab costs nothing to send until it is first opened
+        if not frames[active].objects:
             frames[active].append(views[active])
 
     switch()

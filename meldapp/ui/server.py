@@ -130,9 +130,8 @@ def serve(
             use_xheaders=xheaders,
             default_handler_class=Signpost,
             default_handler_args={"root": root},
-            extra_patterns=[
-                ("/app", RedirectHandler, {"url": root, "permanent": False})
-            ],  # as in `panel serve`
+            # The address that `panel serve` gives it
+            extra_patterns=[("/app", RedirectHandler, {"url": root, "permanent": False})],
             unused_session_lifetime_milliseconds=60_000,  # a phone may take this long to load the page
             verbose=False,
             title="meldapp",

@@ -25,6 +25,12 @@ def _is_not_a_goodbye(record: logging.LogRecord) -> bool:
 logging.getLogger("asyncio").addFilter(_is_not_a_goodbye)
 
 
+def on_a_phone() -> bool:
+    """A guess, from what the browser calls itself."""
+    agent = pn.state.headers.get("User-Agent", "")
+    return "Mobi" in agent and "iPad" not in agent
+
+
 def tidy_soon() -> None:
     """A closed page is all cycles, which a quiet server might never collect."""
 

@@ -155,7 +155,7 @@ def test_the_command_in_the_pages_report_gives_the_pages_numbers(state, workers,
     workers.work()
     state.param.update(seed=11, ess=300, options={"order": [1]})
     state.set_pool(rule="linear")
-    state.set_weight(0, 1 / 3)
+    state.set_pool(weights=(1 / 3, 2 / 3))
     state.start()
     workers.work()
     on_the_page = state.live[0].summary(["theta"])

@@ -60,12 +60,12 @@ class Axis:
         rest = [each.quantiles(name, LEVELS) for each in having]
         if view and name in view.link:
             k = view.link.index(name)
-            support, rest = (
-                Support.spanning(view.supports)[[k]],
-                rest + (prior_quantiles(view, k) if with_priors else []),
-            )
+            support = Support.spanning(view.supports)[[k]]
+            rest += prior_quantiles(view, k) if with_priors else []
         else:
-            support = Support.spanning([apparent_support(each, name) for each in (*melded[:1], *having)])
+            support = Support.spanning(
+                [apparent_support(each.sample.values(name)) for each in (*melded[:1], *having)]
+            )
         return cls.of([each.quantiles(name, LEVELS) for each in melded], rest, support)
 
     @property
@@ -88,9 +88,8 @@ def is_skewed(low: np.ndarray, median: np.ndarray, high: np.ndarray) -> bool:
     return bool(most - middle > SKEWED * (middle - least) and most > 10 * least)
 
 
-def apparent_support(posterior: Posterior, name: str) -> Support:
+def apparent_support(values: np.ndarray) -> Support:
     """A run keeps no bounds for a submodel's own parameters, so they are read from the draws."""
-    values = posterior.sample.values(name)
     if not np.ptp(values := values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)):
         return Support.real(1)
     found = support_of_draws(values[:, None])

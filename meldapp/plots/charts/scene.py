@@ -5,7 +5,7 @@ A pool is a function of the log marginals alone, so they are sent once: on the l
 
 import json
 from base64 import b64encode
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -20,12 +20,12 @@ from meldapp.melding.model.pooling import Pool
 from meldapp.melding.model.support import Support
 from meldapp.melding.moments import resampled
 from meldapp.melding.results.checks import HEAVY, judge, lacks_cover
-from meldapp.melding.results.posterior import Posterior
 from meldapp.melding.results.reweighting import MeldedDraws, Weighing
 from meldapp.melding.results.verdict import COVERAGE, RULES
-from meldapp.plots.charts.axes import Axis, apparent_support
+from meldapp.plots.charts.axes import HUGE, Axis, apparent_support
 from meldapp.plots.palette import MELDED, NEUTRAL, colour
 from meldapp.plots.series import Series
+from meldapp.plots.text.labels import problem
 
 Json = dict[str, Any]
 
@@ -59,6 +59,7 @@ def scene(
     common = Support.common([view.supports[m] for m in np.flatnonzero(view.bounding)] or view.supports)
     bounds = common if view.bounding.any() else Support.spanning(view.supports)
     known = {name: bounds[[k]] for k, name in enumerate(view.link)}
+    sets = run.draws if run else ()
     size = min(COMPARED_DRAWS, COMPARED_NUMBERS // max(len(others) * len(names), 1))
     return {
         "submodels": [{"name": name, "colour": colour(m)} for m, name in enumerate(view.names)],
@@ -70,8 +71,17 @@ def scene(
         "variables": variables,
         "lattice": _lattice(view, [name for name in names if name in view.link]),
         "priors": [_prior(view, m, names) for m in range(len(view.names))],
-        "draws": [_draws(each, names, known, reached, len(run.draws)) for each in run.draws] if run else [],
+        "draws": [_draws(each, names, known, reached, len(sets), label) for each in sets],
         "others": [_compared(each, names, size) for each in others],
+    }
+
+
+def own_priors(found: Mapping[str, tuple[int, np.ndarray | None]]) -> Json:
+    """From each parameter's submodel and its prior draws, if it has any."""
+    return {
+        name: {"submodel": m, "columns": {name: _column(drawn.clip(-HUGE, HUGE), apparent_support(drawn))}}
+        for name, (m, drawn) in found.items()
+        if drawn is not None
     }
 
 
@@ -135,16 +145,22 @@ def _prior(view: PriorView, m: int, names: Sequence[str]) -> Json:
 
 
 def _draws(
-    draws: MeldedDraws, names: Sequence[str], known: dict[str, Support], pools: Sequence[Pool], sets: int
+    draws: MeldedDraws,
+    names: Sequence[str],
+    known: dict[str, Support],
+    pools: Sequence[Pool],
+    sets: int,
+    label: Callable[[str], str],
 ) -> Json:
     sample, width = draws.sample, len(draws.atoms.log_marginals) + len(names) + 2
     step = -(-len(sample) * width * sets // MELDED_NUMBERS)
     atoms, rows = np.unique(sample.stages[0].rows[::step], return_inverse=True)
-    whole = Posterior.unweighted(sample)
     found: Json = _weighing(draws.atoms, atoms) | {
         "rows": _packed(rows, 0),
         "columns": {
-            name: _column(sample.values(name)[::step], known.get(name) or apparent_support(whole, name))
+            name: _column(
+                sample.values(name)[::step], known.get(name) or apparent_support(sample.values(name))
+            )
             for name in names
             if name in sample.columns
         },
@@ -155,8 +171,8 @@ def _draws(
         best = max(posteriors, key=lambda posterior: posterior.effective_atoms)
         verdict = judge(best, list(dict.fromkeys([*best.scalars, *found["columns"]])))
         ess = next((check.value for check in verdict.checks if check.name == "ESS"), best.effective_atoms)
-        flaws = (check.problem for check in verdict.failures if check.name in WHATEVER_THE_POOL)
-        found |= {"efficiency": ess / best.effective_atoms, "flaw": next(flaws, "").rstrip(".")}
+        flaws = (problem(check, label) for check in verdict.failures if check.name in WHATEVER_THE_POOL)
+        found |= {"efficiency": ess / best.effective_atoms, "flaw": next(flaws, "")}
     if coverage := draws.coverage:
         width = len(coverage.weighing.log_marginals) + coverage.unbounded.shape[1] + 2
         kept = np.arange(0, count := len(coverage.reached), -(-count * width * sets * 2 // MELDED_NUMBERS))
@@ -187,12 +203,15 @@ def _compared(series: Series, names: Sequence[str], size: int) -> Json:
         "minor": series.minor,
         "effective": min(posterior.effective_atoms, size),
         "intervals": {name: posterior.quantiles(name).tolist() for name in own},
-        "columns": {name: _column(each, apparent_support(posterior, name)) for name, each in values.items()},
+        "columns": {
+            name: _column(each, apparent_support(posterior.sample.values(name)))
+            for name, each in values.items()
+        },
     }
 
 
 def _column(values: np.ndarray, support: Support) -> Json:
-    spread = np.ptp(np.quantile(np.clip(np.nan_to_num(values), -1e100, 1e100), [0.25, 0.75]))
+    spread = np.ptp(np.quantile(np.clip(np.nan_to_num(values), -HUGE, HUGE), [0.25, 0.75]))
     bounds = [float(support.lower[0]), float(support.upper[0])]
     return {"values": _packed(values, ROUNDING * spread), "bounds": bounds, "count": bool(support.count[0])}
 

@@ -58,7 +58,7 @@ def sweep_chart(paths: Mapping[str, pd.DataFrame], marks: pd.DataFrame, submodel
         text = "The pool is undefined at other weights"
         layers["undefined"] = Layer("text", [0.47], [np.mean(y_range)], NEUTRAL, text=[text])
     chart = _against_weight(layers, marks, submodel, y_range, label)
-    return replace(chart, title="The median and the 95% interval, by weight", y_log=log)
+    return replace(chart, title="Median and 95% interval", y_log=log)
 
 
 def legend_of(paths: Mapping[str, pd.DataFrame]) -> list[tuple[str, str, str]]:
@@ -91,7 +91,7 @@ def tipping_chart(
     margin = 0.05 * np.ptp(values) + 0.005
     y_range = max(values.min() - margin, -0.002), min(values.max() + margin, 1.002)
     chart = _against_weight(layers, marks, submodel, y_range, "Posterior probability")
-    return replace(chart, title=f"The chance that {event}, by weight")
+    return replace(chart, title=f"Chance that {event}")
 
 
 def _x_range(marks: pd.DataFrame) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Trace and rank plots (Vehtari and others 2021), from draws of shape (chains, draws)."""
 
 import numpy as np
+from arviz_stats.base import array_stats
 from markupsafe import Markup
 
 from meldapp.plots.drawings.axes import Axis, figure
@@ -36,12 +37,10 @@ def trace_svg(draws: np.ndarray, label: str) -> Markup:
 
 def rank_counts(draws: np.ndarray) -> np.ndarray:
     """Of shape (chains, bins). Ties are broken at random, or a count's even mixing would look uneven."""
-    order = np.random.default_rng(0).permutation(draws.size)
-    ranks = np.empty(draws.size, dtype=int)
-    ranks[order[np.argsort(draws.ravel()[order], kind="stable")]] = np.arange(draws.size)
-    return np.array(
-        [np.bincount(row, minlength=BINS) for row in (ranks * BINS // draws.size).reshape(draws.shape)]
-    )
+    tied = array_stats.compute_ranks(draws.astype(float).ravel())  # ArviZ gives ties their mean rank
+    ranks = array_stats.compute_ranks(tied + np.random.default_rng(0).uniform(0, 0.5, draws.size))
+    bins = {"bins": BINS, "range": (0.5, draws.size + 0.5), "density": False}
+    return array_stats.histogram(ranks.reshape(draws.shape), **bins)[0]
 
 
 def rank_svg(draws: np.ndarray, label: str) -> Markup:

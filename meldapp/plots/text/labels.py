@@ -1,5 +1,10 @@
 """Parameters as the study calls them."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from meldapp.melding.results.verdict import Check, Verdict
 from meldapp.study.spec.study import Study
 
 
@@ -9,5 +14,20 @@ def label(study: Study, name: str) -> str:
 
 
 def symbol(study: Study, name: str) -> str:
+    return _short(label(study, name))
+
+
+def _short(text: str) -> str:
     """Of a label such as "φ₁ · Children", the part before the dot."""
-    return label(study, name).partition(" · ")[0]
+    return text.partition(" · ")[0]
+
+
+def problem(check: Check, label: Callable[[str], str]) -> str:
+    return replace(check, subject=_short(label(check.subject))).problem.rstrip(".")
+
+
+def sentence(study: Study, verdict: Verdict) -> str:
+    """The statistics know a parameter only by its name. Only a failure names one."""
+    for check in verdict.failures[:1]:
+        return verdict.sentence.replace(check.problem.rstrip("."), problem(check, partial(label, study)), 1)
+    return verdict.sentence

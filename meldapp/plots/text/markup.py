@@ -1,6 +1,6 @@
 """Pieces of HTML. Every argument is plain text and is escaped here, unless its type is `Markup`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import pandas as pd
 from markupsafe import Markup, escape
@@ -8,7 +8,9 @@ from markupsafe import Markup, escape
 from meldapp.melding.model.pooling import Pool
 from meldapp.melding.results.verdict import Verdict
 from meldapp.plots.palette import MELDED, colour
+from meldapp.plots.text.labels import sentence
 from meldapp.plots.text.numbers import formatted
+from meldapp.study.spec.study import Study
 
 HEADINGS = {
     "q2.5": "2.5%",
@@ -59,8 +61,8 @@ def note(text: str) -> Markup:
     )
 
 
-def verdict_notice(verdict: Verdict) -> Markup:
-    return notice(verdict.level, verdict.sentence)
+def verdict_notice(verdict: Verdict, study: Study, *lead: object) -> Markup:
+    return notice(verdict.level, *lead, sentence(study, verdict))
 
 
 def placeholder(headline: str, advice: str) -> Markup:
@@ -99,6 +101,15 @@ def rows_table(headings: Sequence[str], rows: Iterable[Sequence[object]], text_c
 def table(frame: pd.DataFrame, text_columns: int = 1) -> Markup:
     headings = [HEADINGS.get(column, column[:1].upper() + column[1:]) for column in frame]
     return rows_table(headings, formatted(frame).itertuples(index=False), text_columns)
+
+
+def by_parameter(frame: pd.DataFrame, label: Callable[[str], str]) -> Markup:
+    """Rows of parameter and result. Each parameter is named once, and an unreliable row says so."""
+    frame, names = frame.copy(), frame["parameter"]
+    if "reliable" in frame:
+        frame["result"] = frame["result"].where(frame.pop("reliable"), frame["result"] + " (unreliable)")
+    frame["parameter"] = names.map(label).where(~names.duplicated(), "")
+    return table(frame, text_columns=2)
 
 
 def formula(pool: Pool) -> Markup:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import panel as pn
 import panel_material_ui as pmui
 
 from meldapp.melding.meld import OTHER_ESTIMATORS
@@ -12,6 +13,20 @@ from meldapp.ui.widgets.form import FIELD, Form
 from meldapp.ui.widgets.picker import STEPPER
 
 SEVERAL = {key: value for key, value in FIELD.items() if key != "size"}  # which counts rows there
+
+
+def folded_settings(state: State) -> pmui.Details:
+    """Its fields would be most of a new page's widgets, so they are made when it is first opened."""
+    fold = pmui.Details(
+        title="Run settings",
+        collapsed=True,
+        fully_expanded=True,
+        scrollable_height=800,
+        sizing_mode="stretch_width",
+        margin=(8, 10),
+    )
+    fold.param.watch(lambda _: fold.objects or fold.append(RunSettings(state)), "collapsed")
+    return fold
 
 
 class RunSettings(Form):
@@ -40,17 +55,10 @@ class RunSettings(Form):
         state.param.watch(self._show, ["study", "options", "ess", "seed"])
         self._show()
 
-    def __panel__(self) -> pmui.Details:
+    def __panel__(self) -> pn.Column:
         sampler = self._method, self._order, self._factorisation
-        return pmui.Details(
-            *(self._ess, self._seed, *sampler, self._estimator, self._cut, self._joint),
-            title="Run settings",
-            collapsed=True,
-            fully_expanded=True,
-            scrollable_height=800,
-            sizing_mode="stretch_width",
-            margin=(8, 10),
-        )
+        fields = self._ess, self._seed, *sampler, self._estimator, self._cut, self._joint
+        return pn.Column(*fields, sizing_mode="stretch_width", margin=0)
 
     def _show(self, *_: Any) -> None:
         state, study, options = self.state, self.state.study, self.state.options

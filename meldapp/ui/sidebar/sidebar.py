@@ -11,7 +11,7 @@ from meldapp.plots.palette import MELDED
 from meldapp.plots.text import markup
 from meldapp.plots.text.markup import button, notice, tag
 from meldapp.ui.sidebar.published_data import PublishedData
-from meldapp.ui.sidebar.run_settings import RunSettings
+from meldapp.ui.sidebar.run_settings import folded_settings
 from meldapp.ui.state.state import State
 from meldapp.ui.tabs.runs import waiting
 from meldapp.ui.widgets.form import FIELD, Form
@@ -54,7 +54,7 @@ class Sidebar(Form):
             self._controls,
             self._run,
             self._status,
-            RunSettings(self.state),
+            folded_settings(self.state),
             self._exercises,
             sizing_mode="stretch_width",
             margin=(10, 4),

@@ -35,15 +35,8 @@ KINDS_OF_ROLE = {  # the first is what such a file makes of a new submodel
     "posterior_density": ("density",),
 }
 SINGLE = ("model", "posterior_density")
-SETTLED = (
-    "values",
-    "read",
-    "rename",
-    "unused",
-    "starts",
-    "fixed",
-    "draw_weights",
-)  # by a choice that was offered
+# The keys that an offered choice may set
+SETTLED = ("values", "read", "rename", "unused", "starts", "fixed", "draw_weights")
 TYPED_DATA = "typed-data.txt"
 EDITABLE_BYTES = 2**20
 ELSEWHERE = "Edit it in its own program, and drop it again."

@@ -10,8 +10,11 @@ from meldapp.bugs.compiler.unroll import used_names
 from meldapp.bugs.syntax.parser import parse
 from meldapp.bugs.syntax.scripts import model_names
 from meldapp.errors import MeldError
-from meldapp.formats import decode, read_data
+from meldapp.formats import decode, read_data, read_zip
+from meldapp.formats.archive import is_zip
+from meldapp.formats.tables.workbook import is_workbook
 from meldapp.runs.jobs import Report
+from meldapp.study.spec import storage
 from meldapp.study.spec.study import Study
 from meldapp.ui.state.draft import Draft, role_of
 
@@ -36,6 +39,23 @@ class Group:
     def add(self, path: str, role: str, names: set[str]) -> None:
         self.roles[path] = role
         self.given |= names if role == "data" else set()
+
+
+def receive(
+    uploads: Mapping[str, bytes], study: Study, report: Report
+) -> tuple[Study | None, bool, list[str]]:
+    """What a drop makes of `study`, if anything; whether that is a study of its own; and any problems."""
+    if len(uploads) == 1 and _is_archive(*next(iter(uploads.items()))):
+        uploads = read_zip(*next(iter(uploads.items())))
+    if any(path.rpartition("/")[2].lower() == "study.toml" for path in uploads):
+        return storage.from_files(uploads), True, []
+    groups, problems = sort_files(uploads, report)
+    grown = with_groups(study, groups, uploads, problems)
+    return None if grown is study else grown, False, problems
+
+
+def _is_archive(name: str, content: bytes) -> bool:
+    return is_zip(content) and not is_workbook(content) and not name.lower().endswith((".xlsx", ".ods"))
 
 
 def sort_files(uploads: Mapping[str, bytes], report: Report) -> tuple[list[Group], list[str]]:

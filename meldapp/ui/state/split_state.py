@@ -7,13 +7,12 @@ from typing import Any
 
 import param
 
-from meldapp.errors import MeldError
 from meldapp.runs import split_jobs
 from meldapp.runs.split_jobs import Attempt, Choice
 from meldapp.runs.workers import Job
 from meldapp.study.spec.study import Study
 from meldapp.study.splitting.files import joint_study
-from meldapp.ui.state.draft import role_of
+from meldapp.ui.state.draft import roles_of
 from meldapp.ui.state.state import State
 
 DRAFT = "/split"  # among the workspace's drafts, where no study has such a key
@@ -24,6 +23,8 @@ class Splitting(param.Parameterized):
     choice = param.Parameter(doc="None until the worker has proposed one.")
     attempt = param.Parameter(doc="Of the choice, or of an earlier one while `busy`.")
     busy = param.Boolean()
+    sorting = param.Boolean(doc="A worker is telling an upload's model from its data.")
+    refusal = param.String(doc="Why the last upload could not be used.")
 
     def __init__(self, state: State) -> None:
         super().__init__()
@@ -52,22 +53,28 @@ class Splitting(param.Parameterized):
         return bool(split and split.study is self.state.study)
 
     def load(self, study: Study) -> None:
-        self._ask(study=study, choice=None, attempt=None)
+        self._ask(study=study, choice=None, attempt=None, refusal="")
 
     def upload(self, files: Mapping[str, bytes]) -> None:
         """A model with its data, or data for the model that was uploaded before."""
-        models = [name for name, content in files.items() if role_of(name, content) == "model"]
+        self.param.update(sorting=True, refusal="")
+        self.state.ask(roles_of, (files,), partial(self._sorted, files))
+
+    def _sorted(self, files: Mapping[str, bytes], job: Job) -> None:
+        models, refusal = [name for name, role in (job.result or {}).items() if role == "model"], job.problem
         if len(models) > 1:
-            raise MeldError(f"{models[0]} and {models[1]} are both models. Upload one, with its data.")
-        if not models:
-            if not self.study or self.study.entries:
-                raise MeldError("None of these files is a BUGS model. Upload the model along with its data.")
+            refusal = f"{models[0]} and {models[1]} are both models. Upload one, with its data."
+        elif not models and self.study and not self.study.entries:
             models, files = [self.study.joint.model], {**self.study.files, **files}
-        self.load(joint_study(models[0], [name for name in files if name != models[0]], files))
+        elif not models:
+            refusal = refusal or "None of these files is a BUGS model. Upload the model along with its data."
+        if not refusal:
+            self.load(joint_study(models[0], [name for name in files if name != models[0]], files))
+        self.param.update(sorting=False, refusal=refusal)
 
     def choose(self, **changes: Any) -> None:
         if self.choice and (choice := replace(self.choice, **changes)) != self.choice:
-            self._ask(choice=choice)
+            self._ask(choice=choice, refusal="")
 
     def toggle(self, name: str) -> None:
         """An array leaves the link together with any of its elements."""
@@ -91,17 +98,9 @@ class Splitting(param.Parameterized):
         self.param.update(busy=True, **changes)
         if not self._job:
             done = partial(self._answered, self.study, self.choice)
-            self._job = Job(
-                split_jobs.attempt,
-                (self.study, self.choice),
-                lambda job: self.state.schedule(partial(done, job)),
-                owner=self.state.workspace.name,
-            )
-            self.state.backend.quick.submit(self._job)
+            self._job = self.state.ask(split_jobs.attempt, (self.study, self.choice), done)
 
     def _answered(self, study: Study, choice: Choice | None, job: Job) -> None:
-        if job.active or job is not self._job:
-            return
         self._job = None
         if study is not self.study or choice != self.choice:
             self._ask()

@@ -23,6 +23,7 @@ from meldapp.runs import jobs
 from meldapp.runs.saved import Settings
 from meldapp.runs.workers import Job
 from meldapp.runs.workspace import Record
+from meldapp.study.labels import labelled
 from meldapp.study.spec import storage
 from meldapp.study.spec.study import Study
 from meldapp.ui.state.backend import Backend
@@ -74,13 +75,13 @@ class State(param.Parameterized):
         self.studies |= self._served | self.workspace.studies
         self.records = self.workspace.records
         self._awaited: Record | None = None  # goes on show once it has been read
-        self._watched = {
-            record for record in self.active if not record.tops_up
-        }  # go on show when they finish
+        # These go on show when they finish.
+        self._watched = {record for record in self.active if not record.tops_up}
         self.pool_notes: list[str] = []
         self._renamed: dict[Record, tuple[Run, Run]] = {}
         self._earlier: tuple[str, jobs.Preview | None] = "", None
         self._previewing: Job | None = None
+        self._labelled: tuple[object, Study] | None = None
         self._live: tuple[Run, Pool, Posterior, dict[tuple[str, ...], Verdict]] | None = None
         self.open(key)
         self.workspace.listeners.append(self._heard)
@@ -120,10 +121,8 @@ class State(param.Parameterized):
             current = self.saved_study().with_entries(list(study.entries))
             study = replace(study, rule=current.rule, weights=current.weights)
         elif study.is_chain != self.chained:
-            study, reset = (
-                replace(study, rule=self.rule, weights=None),
-                True,
-            )  # weights mean something else now
+            # Weights mean something else now.
+            study, reset = replace(study, rule=self.rule, weights=None), True
         self.studies[self.key] = study
         self.workspace.keep(self.key, study)
         with param.parameterized.batch_call_watchers(self):
@@ -167,10 +166,30 @@ class State(param.Parameterized):
             self.conclusion = conclusion
 
     def label(self, name: str) -> str:
-        return labels.label(self.study, name)
+        return labels.label(self._with_labels(self.study, self.preview), name)
 
     def symbol(self, name: str) -> str:
-        return labels.symbol(self.study, name)
+        return labels.symbol(self._with_labels(self.study, self.preview), name)
+
+    @property
+    def shown_study(self) -> Study:
+        """That of the run on show, with the labels that its files give to elements."""
+        study = self.shown.study if self.stale else self.study
+        preview = self.backend.known_preview(study) if self.stale or self.loading else self.preview
+        return self._with_labels(study, preview)
+
+    def _with_labels(self, study: Study, preview: jobs.Preview | None) -> Study:
+        if not preview or not preview.labels:
+            return study
+        if not self._labelled or self._labelled[0] != (study, preview):
+            self._labelled = (study, preview), labelled(study, preview.labels)
+        return self._labelled[1]
+
+    def ask(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], done: Callable[[Job], None]
+    ) -> Job:
+        """Short work for a worker, so that no other visitor waits. `done` hears once, however it ends."""
+        return self.backend.quick.submit(Job(function, arguments, self._later(done), self.workspace.name))
 
     def _adopt(self, study: Study, *, reset: bool) -> None:
         self.param.update(study=study, message="")
@@ -198,7 +217,7 @@ class State(param.Parameterized):
             self._earlier = study.fingerprint, self.backend.known_preview(study)
 
             def arrived(job: Job) -> None:
-                if not job.active and self._earlier[0] == study.fingerprint:
+                if self._earlier[0] == study.fingerprint:
                     self._earlier = study.fingerprint, job.result or jobs.Preview((), None, job.problem)
                     ready()
 
@@ -219,7 +238,7 @@ class State(param.Parameterized):
         self._settle()
 
     def _previewed(self, study: Study, job: Job) -> None:
-        if job.active or job is not self._previewing:
+        if job is not self._previewing:
             return
         self._previewing, preview = None, job.result or jobs.Preview((), None, job.problem)
         with param.parameterized.batch_call_watchers(self):
@@ -237,17 +256,14 @@ class State(param.Parameterized):
     def chained(self) -> bool:
         return self.study.is_chain
 
-    @property
-    def _free(self) -> bool:
-        """In a chain, log weights sum to 1 on each link, and so not overall."""
-        return self.rule == "log" and (self.unlocked or self.chained)
-
     def set_pool(self, **changes: object) -> None:
         with param.parameterized.batch_call_watchers(self):
             if self.chained and changes.get("rule") == "log" != self.rule:
                 self.weights = self.study.pool("log").weights  # the other rules have scaled them down
             self.param.update(**changes)
-            if not self._free and abs((total := sum(self.weights)) - 1) > 1e-9:
+            # In a chain, log weights sum to 1 on each link, and so not overall.
+            is_free = self.rule == "log" and (self.unlocked or self.chained)
+            if not is_free and abs((total := sum(self.weights)) - 1) > 1e-9:
                 self.weights = tuple(w / total if total else 1 / len(self.weights) for w in self.weights)
             self._settle()
 
@@ -262,12 +278,6 @@ class State(param.Parameterized):
                 weights=pool.weights,
                 unlocked=abs(sum(pool.weights) - 1) > 1e-9 and not self.chained,
             )
-
-    def set_weight(self, submodel: int, weight: float) -> None:
-        if self._free:
-            self.set_pool(weights=(*self.weights[:submodel], weight, *self.weights[submodel + 1 :]))
-        else:
-            self.set_pool(weights=Pool(self.rule, self.weights).with_weight(submodel, weight).weights)
 
     def _settle(self) -> None:
         count, priors = len(self.weights), self.preview and self.preview.priors
@@ -452,4 +462,4 @@ class State(param.Parameterized):
             self.interim = found
 
     def _later(self, handle: Callable[[Job], None]) -> Callable[[Job], None]:
-        return lambda job: self.schedule(partial(handle, job))
+        return lambda job: None if job.active else self.schedule(partial(handle, job))

@@ -1,15 +1,19 @@
 """Compare: the melded posterior beside each submodel alone, the normal approximation and other runs."""
 
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
 from meldapp.melding.comparisons import conflict
 from meldapp.plots.palette import MELDED, NEUTRAL
 from meldapp.plots.series import NORMAL_DASHES, Series, compared, normal_notes, normal_variant
-from meldapp.plots.text import markup
+from meldapp.plots.text import labels, markup
 from meldapp.plots.text.markup import button, notice, tag
+from meldapp.runs import jobs
+from meldapp.runs.workers import Job
 from meldapp.ui.state.renaming import nameless
 from meldapp.ui.state.state import State
 from meldapp.ui.tabs.tab import Tab
@@ -26,7 +30,6 @@ KEY = (
 
 class CompareTab(Tab):
     title = "Compare"
-    redrawn_by = ("study", "run")
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
@@ -35,6 +38,7 @@ class CompareTab(Tab):
         self._names: list[str] = []
         self._rows: dict[str, pd.DataFrame] = {}
         self._warnings: list[Markup] = []
+        self._asked: tuple[object, Job] | None = None
         self.layout[:] = [self._live, self._table, self._notes]
 
     def draw(self) -> None:
@@ -48,14 +52,17 @@ class CompareTab(Tab):
         offered = run.posterior.names
         self._names = names = self._live.chosen(offered, run.priors.link)
         series = [replace(each, shown=tuple(names)) for each in self._series() if any(map(each.has, names))]
-        self._live.show(run.priors, None if state.stale else run, names, offered, series)
+        priors, remarks = self._priors([name for name in names if name not in run.priors.link])
+        self._live.show(run.priors, None if state.stale else run, names, offered, series, priors)
         self._rows = {
             each.caption: each.posterior.summary([name for name in names if each.has(name)])
             for each in series
         }
         clash = conflict.warning(run.priors.names, run.conflicts)
         self._warnings = [notice("rough", clash)] if clash else []
-        notes = [notice("doubtful", f"{s.label}: {s.verdict.sentence}") for s in series if not s.trusted]
+        study = state.shown_study
+        notes = [markup.verdict_notice(s.verdict, study, f"{s.label}: ") for s in series if not s.trusted]
+        notes += map(markup.note, remarks)
         nearer = normal_notes(run, normal_variant(run, None)) if run.normal else []
         notes += [*(notice("info", text) for text in nearer), self._cut_offer()]
         rest = [text for text in normal_notes(run) if text not in nearer]
@@ -80,10 +87,8 @@ class CompareTab(Tab):
             rows = {LIVE + ("" if live[1].trusted else " (unreliable)"): live[0].summary(names), **rows}
         table = pd.concat(rows, names=["result"]).reset_index()
         table = pd.concat([table[table["parameter"] == name] for name in names])
-        labels = table["parameter"].map(state.symbol).where(~table["parameter"].duplicated(), "")
-        table = table.drop(columns="parameter")
-        table.insert(0, "parameter", labels)
-        numbers = markup.table(table, text_columns=2)
+        table.insert(0, "parameter", table.pop("parameter"))
+        numbers = markup.by_parameter(table, partial(labels.symbol, state.shown_study))
         self._table.show(tag("details", tag("summary", "All the numbers"), numbers, data_key="numbers"))
 
     def act(self, verb: str, rest: str) -> None:
@@ -92,6 +97,21 @@ class CompareTab(Tab):
         elif self.state.run and not self.state.stale:
             self.state.set_options(cut=sorted({*self.state.run.cuts, int(rest)}))
             self.state.start()
+
+    def _priors(self, names: list[str]) -> tuple[dict[str, tuple[int, np.ndarray | None]], list[str]]:
+        """Of parameters outside the link, once a worker has drawn them. And why any has none."""
+        if not names:
+            return {}, []
+        study = self.state.shown_study
+        if not self._asked or self._asked[0] != (study.fingerprint, names):
+            job = self.state.ask(jobs.own_priors, (study, names), self.redraw)
+            self._asked = (study.fingerprint, names), job
+        if (job := self._asked[1]).status != "done":
+            return {}, [f"The prior cannot be drawn. {job.problem}"] * bool(job.problem)
+        reasons = {name: "it does not belong to a BUGS model" for name in names if name not in job.result}
+        reasons |= {name: "it has no proper one" for name, (_, drawn) in job.result.items() if drawn is None}
+        remarks = [f"No prior is drawn for {labels.label(study, n)}: {why}." for n, why in reasons.items()]
+        return job.result, remarks
 
     def _cut_offer(self) -> Markup:
         run = self.state.run

@@ -174,12 +174,8 @@ class Editor(Viewer):
                 raise MeldError(job.problem)
             self.draft.add_files(files, self.draft.in_context(job.result))
 
-        def heard(job: Job) -> None:
-            if not job.active:
-                self.state.schedule(partial(self._attempt, partial(add, job)))
-
         self._problem.show(notice("info", "Reading the files…"))
-        self.state.backend.quick.submit(Job(roles_of, (files,), heard, self.state.workspace.name))
+        self.state.ask(roles_of, (files,), lambda job: self._attempt(partial(add, job)))
 
     def _attempt(self, change: Callable[[], object]) -> None:
         problem = markup.EMPTY
@@ -297,17 +293,9 @@ class Editor(Viewer):
         if sum(len(study.files[path]) for path in entry.paths) > 2**20:
             self._reading.show(markup.placeholder("Reading…", "Large files take a few seconds."))
         done = partial(self._checked, study, entry)
-        job = Job(
-            jobs.check,
-            (study.with_entries([entry]), entry),
-            lambda job: self.state.schedule(partial(done, job)),
-            owner=self.state.workspace.name,
-        )
-        self._checking = self.state.backend.quick.submit(job)
+        self._checking = self.state.ask(jobs.check, (study.with_entries([entry]), entry), done)
 
     def _checked(self, study: Study, entry: Entry, job: Job) -> None:
-        if job.active or job is not self._checking:
-            return
         self._checking = None
         if self._changed_since:
             self._check()

@@ -38,9 +38,8 @@ class MeldTab(Tab):
         run = state.interim or (None if state.stale else state.run)
         self._view = view = run.priors if run else state.preview and state.preview.priors
         self._warnings, remarks = _overlap(view) if view else ([], [])
-        remarks += [
-            markup.note(note) for note in (run.notes if run else ()) if "\n" in note
-        ]  # a verdict cites it
+        # A note of several lines holds code that a verdict cites.
+        remarks += [markup.note(note) for note in (run.notes if run else ()) if "\n" in note]
         self._notes.show(tag("div", *remarks, tag("p", state.study.credit, cls="muted"), cls="stack"))
         if not view:
             self._live.clear()

@@ -18,6 +18,7 @@ from meldapp.runs import jobs
 from meldapp.runs.workers import Job
 from meldapp.runs.workspace import NAME_LENGTH, Record
 from meldapp.study.predictive import resampled
+from meldapp.study.spec.study import Study
 from meldapp.ui.state.state import State
 from meldapp.ui.tabs.tab import Tab
 from meldapp.ui.widgets import diagnostics, html
@@ -40,7 +41,7 @@ class Inspection:
 
 class RunsTab(Tab):
     title = "Runs"
-    redrawn_by = ("study", "run", "progress")
+    redrawn_by = ("study", "preview", "run", "progress")
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
@@ -49,12 +50,14 @@ class RunsTab(Tab):
         self._inspection: Inspection | None = None
         self._beside: Record | None = None
         self._chosen = {"trace": "", "array": "", "find": "", "check": ""}
-        self._order = "", True
+        self._order, self._key = ("", True), state.key
         self.layout[:] = list(self._panes.values())
 
     def draw(self) -> None:
         state = self.state
-        records = [record for record in self.state.records[::-1] if record.key == state.key]
+        if self._key != state.key:  # a search of another study would hide this one's parameters
+            self._chosen, self._key = dict.fromkeys(self._chosen, ""), state.key
+        records = [record for record in state.records[::-1] if record.key == state.key]
         running = [self._progress(record) for record in records if record.job.active]
         shown = {
             "active": tag("div", *running, cls="stack") if running else EMPTY,
@@ -101,7 +104,7 @@ class RunsTab(Tab):
         if not self._inspection or self._inspection.run is not run or self._inspection.record is not record:
             self._inspection = Inspection(record, run, run.under(record.pool))
         look, chosen = self._inspection, self._chosen
-        posterior, study = look.posterior, record.study if self.state.stale else self.state.study
+        posterior, study = look.posterior, self.state.shown_study
         label = partial(labels.label, study)
 
         def card(make: Callable[[], Markup], *key: object) -> Markup:
@@ -111,7 +114,7 @@ class RunsTab(Tab):
             return look.cards[key]
 
         traced = chosen["trace"] if chosen["trace"] in posterior.sample.columns else posterior.names[0]
-        verdict = card(partial(_verdict, look, label), "verdict")
+        verdict = card(partial(_verdict, look, study), "verdict")
         shown = {
             "verdict": tag("div", self._heading(record), verdict, cls="card stack current"),
             "traces": card(partial(diagnostics.traces, posterior, traced, label), "traces", traced),
@@ -139,7 +142,7 @@ class RunsTab(Tab):
         ):
             pair = (record, run), (other, theirs)
             shown["beside"] = card(
-                partial(diagnostics.side_by_side, pair), "beside", theirs, record.title, other.title
+                partial(diagnostics.side_by_side, pair, study), "beside", theirs, record.title, other.title
             )
         return shown
 
@@ -193,17 +196,10 @@ class RunsTab(Tab):
         at_once: bool = False,
     ) -> Job:
         """Starts it the first time. The tab is drawn again when it ends."""
-
-        def heard(job: Job) -> None:
-            if not job.active:
-                self.state.schedule(self.redraw)
-
-        if key not in look.jobs:
-            look.jobs[key] = job = Job(function, arguments(), heard, self.state.workspace.name)
-            if at_once:
-                job.result, job.status = function(*job.arguments, lambda *_: None), "done"
-            else:
-                self.state.backend.quick.submit(job)
+        if key not in look.jobs and at_once:
+            look.jobs[key] = Job(function, (), status="done", result=function(*arguments(), lambda *_: None))
+        elif key not in look.jobs:
+            look.jobs[key] = self.state.ask(function, arguments(), self.redraw)
         return look.jobs[key]
 
     # The others
@@ -249,14 +245,12 @@ class RunsTab(Tab):
             + f"{record.pool.describe(record.study.names)} · {_facts(record)}"
         )
         status = "on show" if record is state.shown else job.status * (job.status != "done")
-        tags = [tag("span", status, cls="tag")] * bool(status) + [
-            tag("span", "stale", cls="tag simulated")
-        ] * state.is_stale(record)
+        tags = [tag("span", status, cls="tag")] * bool(status)
+        tags += [tag("span", "stale", cls="tag simulated")] * state.is_stale(record)
         buttons = []
+        if record.finished and record is not state.shown:
+            buttons.append(button("Show", f"show {handle}", title=f"Show {record.title}"))
         if record.finished:
-            buttons += [button("Show", f"show {handle}", title=f"Show {record.title}")] * (
-                record is not state.shown
-            )
             buttons.append(button("Export", f"export {handle}", title=f"Export {record.title}"))
         if job.active:
             buttons.append(button("Cancel", f"cancel {handle}", title=f"Cancel {record.title}"))
@@ -280,13 +274,13 @@ class RunsTab(Tab):
         )
 
 
-def _verdict(look: Inspection, label: diagnostics.Label) -> Markup:
+def _verdict(look: Inspection, study: Study) -> Markup:
     run, posterior = look.run, look.posterior
     verdict = judge(posterior, posterior.scalars)
     passed = sum(check.status == "passed" for check in verdict.checks)
     checks = (
         tag("summary", f"{passed} of {counted(len(verdict.checks), 'check')} passed"),
-        words.checks(verdict, label),
+        words.checks(verdict, partial(labels.label, study)),
     )
     stages = (
         tag("summary", "How it was sampled"),
@@ -295,7 +289,7 @@ def _verdict(look: Inspection, label: diagnostics.Label) -> Markup:
     )
     return markup.join(
         [
-            markup.verdict_notice(verdict),
+            markup.verdict_notice(verdict, study),
             *(notice("rough", warning) for warning in run.warnings),
             tag(
                 "details", *checks, data_key=f"checks {verdict.trusted}", open=None if verdict.trusted else ""

@@ -29,28 +29,30 @@ from meldapp.ui.widgets.plot import PlotRow
 HEIGHTS = ("clamp(14rem, 100vh - 21rem, 34rem)", "clamp(14rem, 100vh - 26.5rem, 34rem)")
 
 
-def _field(rem: int) -> dict[str, Any]:
+def _field(rem: float) -> dict[str, Any]:
     """A width that grows with large type."""
-    return {"size": "small", "margin": (4, 10, 6, 0), "width": None, "styles": {"width": f"{rem}rem"}}
+    return {"size": "small", "margin": (6, 10, 6, 0), "width": None, "styles": {"width": f"{rem}rem"}}
 
 
 class SensitivityTab(Tab):
     title = "Sensitivity"
-    redrawn_by = ("study", "run", "unlocked", "conclusion")
+    redrawn_by = ("study", "preview", "run", "unlocked", "conclusion")
 
     def __init__(self, state: State) -> None:
         super().__init__(state)
         self._parameter = pmui.Select(label="Parameter", **_field(17))
-        self._parameter.styles = {"flex": "1 1 13rem", "min-width": "0", "max-width": "30rem"}
+        self._parameter.styles = {"flex": "1 1 8rem", "min-width": "0", "max-width": "30rem"}
         self._submodel = pmui.Select(label="Vary the weight of", **_field(12))
         self._side = pmui.Select(
-            label="Chance it is", options={"above": ">", "below": "<"}, value=">", **_field(8)
+            label="Chance it is", options={"above": ">", "below": "<"}, value=">", **_field(7)
         )
-        self._threshold = pmui.FloatInput(label="Threshold", **_field(8))
+        self._threshold = pmui.FloatInput(label="Threshold", **_field(7.5))
         self._relation = pmui.Select(
-            label="should be", options={"under": "<", "over": ">"}, value="<", **_field(7)
+            label="should be", options={"under": "<", "over": ">"}, value="<", **_field(6.5)
         )
-        self._level = pmui.FloatInput(label="Probability", value=0.05, start=0, end=1, step=0.01, **_field(8))
+        self._level = pmui.FloatInput(
+            label="Probability", value=0.05, start=0, end=1, step=0.01, **_field(7.5)
+        )
         for select in (self._parameter, self._submodel, self._side, self._relation):
             select.sx = LEVEL
         self._threshold.sx = self._level.sx = STEPPER
@@ -63,11 +65,8 @@ class SensitivityTab(Tab):
         fields = [self._parameter, self._submodel, *self._stated, self._offer]
         self._fields = pn.FlexBox(*fields, margin=0, sizing_mode="stretch_width")
         self._summary, self._legend, self._tipping = Html(on_action=self.act), Html(), Html()
-        self._triangle, self._ranking, self._checks = (
-            Html(on_action=self.act),
-            Html(on_action=self.act),
-            Html(),
-        )
+        self._triangle, self._ranking = Html(on_action=self.act), Html(on_action=self.act)
+        self._checks = Html()
         self._trust, self._plots = Html(on_action=self.act), PlotRow(HEIGHTS[0])
         self._findings: Findings | None = None
         self._asked: Question | None = None
@@ -147,13 +146,8 @@ class SensitivityTab(Tab):
         if not (found := self._findings):
             return
         question = found.question
-        weight = (
-            sweeps.POE_AT
-            if state.rule == "poe"
-            else state.pool.weights[question.submodel]
-            if posterior
-            else 0
-        )
+        weight = state.pool.weights[question.submodel] if posterior else 0
+        weight = sweeps.POE_AT if state.rule == "poe" else weight
         self._plots.plots[0].update(sweeps.cursor_layers(posterior, weight, question.parameter))
         self._triangle.visible = found.triangle is not None
         if found.triangle is not None:

@@ -6,7 +6,6 @@ import panel as pn
 import panel_material_ui as pmui
 
 from meldapp import limits
-from meldapp.errors import MeldError
 from meldapp.plots.text import markup
 from meldapp.plots.text.markup import notice, tag
 from meldapp.runs.split_jobs import Choice
@@ -41,7 +40,7 @@ class SplitTab(Tab):
         self._own.on_click(lambda _: splitting.load(state.study))
         example = pmui.Button(label="Lapwing example", variant="outlined", **BUTTON)
         example.on_click(lambda _: splitting.load(storage.example("lapwing")))
-        upload = Upload("Upload a model and its data", self._upload, **BUTTON)
+        upload = Upload("Upload a model and its data", splitting.upload, **BUTTON)
 
         self._link = pmui.TextInput(
             label="Link to split at", placeholder="theta, p[12]", sizing_mode="stretch_width", **FIELD
@@ -63,7 +62,7 @@ class SplitTab(Tab):
             self._parts,
         ]
         state.param.watch(lambda *_: self._changed(), ["run", "progress"])
-        splitting.param.watch(self._show, ["study", "choice", "attempt", "busy"])
+        splitting.param.watch(self._show, ["study", "choice", "attempt", "busy", "sorting", "refusal"])
 
     def draw(self) -> None:
         self._own.visible = bool(self.state.study.joint)
@@ -88,12 +87,6 @@ class SplitTab(Tab):
             link = split_names(self._link.value)
             self.splitting.choose(link=link, batches=self._batches.value or 1, prior=self._prior.value)
 
-    def _upload(self, files: dict[str, bytes]) -> None:
-        try:
-            self.splitting.upload(files)
-        except MeldError as error:
-            self._head.show(notice("doubtful", str(error)))
-
     def _show(self, *_: Any) -> None:
         splitting, attempt = self.splitting, self.splitting.attempt
         choice = splitting.choice or Choice()
@@ -101,7 +94,12 @@ class SplitTab(Tab):
         self._link.value, self._batches.value = ", ".join(choice.link), choice.batches
         self._prior.value, self._syncing = choice.prior, False
         self._fields.visible = readable = bool(attempt and attempt.description)
-        self._head.show(split_cards.suggestions(attempt, choice) if readable else "")
+        if splitting.sorting:
+            self._head.show(notice("info", "Reading the files…"))
+        elif splitting.refusal:
+            self._head.show(notice("doubtful", splitting.refusal))
+        else:
+            self._head.show(split_cards.suggestions(attempt, choice) if readable else "")
         self.follow()
         self._parts.visible = readable
         if not splitting.study:
@@ -129,6 +127,6 @@ class SplitTab(Tab):
         elif any(record.key == state.key and not record.tops_up for record in state.active):
             self._status.show(notice("info", "Melding the parts… The sidebar shows the progress."))
         elif state.run and not state.stale:
-            self._status.show(split_cards.melded_back(state.run, state.study))
+            self._status.show(split_cards.melded_back(state.run, state.shown_study))
         else:
             self._status.show(split_cards.invitation())

@@ -1,6 +1,7 @@
 """The Split tab's markup: suggested links, the joint model's graph, and what came of a link."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 from markupsafe import Markup
@@ -11,7 +12,7 @@ from meldapp.plots.findings import tables
 from meldapp.plots.palette import MELDED, colour
 from meldapp.plots.series import compared
 from meldapp.plots.text import markup
-from meldapp.plots.text.labels import label
+from meldapp.plots.text.labels import label, sentence
 from meldapp.plots.text.markup import EMPTY, button, notice, tag
 from meldapp.runs.split_jobs import Attempt, Choice
 from meldapp.study.spec.study import Study
@@ -88,13 +89,9 @@ def melded_back(run: Run, study: Study) -> Markup:
         *(each for each in others if each.posterior is run.joint),
     ]
     table = tables.comparison(series, run.priors.link[:SHOWN_COMPONENTS])
-    table["result"] = table["result"].where(table.pop("reliable"), table["result"] + " (unreliable)")
-    names = table["parameter"]
-    table["parameter"] = names.map(lambda name: label(study, name)).where(~names.duplicated(), "")
-    headline = tag("strong", "Melded back. "), melded.verdict.sentence, " The Compare tab has the plots."
-    return tag(
-        "div", notice(melded.verdict.level, *headline), markup.table(table, text_columns=2), cls="stack"
-    )
+    said = tag("strong", "Melded back. "), sentence(study, melded.verdict), " The Compare tab has the plots."
+    numbers = markup.by_parameter(table, partial(label, study))
+    return tag("div", notice(melded.verdict.level, *said), numbers, cls="stack")
 
 
 def parts(study: Study) -> Markup:

@@ -12,9 +12,6 @@ from markupsafe import Markup
 
 from meldapp.bundled import example_names
 from meldapp.errors import MeldError
-from meldapp.formats import read_zip
-from meldapp.formats.archive import is_zip
-from meldapp.formats.tables.workbook import is_workbook
 from meldapp.melding.model.submodel import ONLY_A_PRIOR
 from meldapp.plots.drawings.structure import structure_svg
 from meldapp.plots.text import markup
@@ -26,7 +23,7 @@ from meldapp.study.spec.study import Study
 from meldapp.study.spec.toml import STANDARD
 from meldapp.ui.state.draft import Draft, split_priors
 from meldapp.ui.state.sharing import LinkTable, suggested
-from meldapp.ui.state.sorting import sort_files, with_groups
+from meldapp.ui.state.sorting import receive
 from meldapp.ui.state.state import State
 from meldapp.ui.tabs.editor import Editor
 from meldapp.ui.tabs.tab import Tab
@@ -35,7 +32,7 @@ from meldapp.ui.widgets.html import asking, form
 from meldapp.ui.widgets.links import link_table
 from meldapp.ui.widgets.uploads import Upload
 
-BUTTON: dict[str, Any] = {"margin": (0, 0, 0, 10), "align": "center"}
+BUTTON: dict[str, Any] = {"margin": 0, "align": "center"}
 LINK_VERBS = ("own", "transform", "toggle", "rename", "unlink", "label")
 DROP_HINT = "Models with their data, draws from any tool, or a zip to open a study. Or click to choose."
 LINK_HINT = "Each field takes a name, an element such as p[12], or an expression such as log(OR)."
@@ -77,6 +74,7 @@ class SubmodelsTab(Tab):
             ),
             self._download,
             align_items="center",
+            gap="6px 10px",
             margin=0,
         )
         self._drop = Upload("", self._dropped, hint=DROP_HINT, sizing_mode="stretch_width", margin=0)
@@ -330,39 +328,24 @@ class SubmodelsTab(Tab):
             drafts.pop(self._cancelled_key, None)
         self.redraw()
 
-    def _dropped(self, files: dict[str, bytes]) -> None:
-        """A study opens as it is. Anything else is sorted into submodels, by a worker."""
-        state = self.state
-        try:
-            if len(files) == 1 and _is_archive(*next(iter(files.items()))):
-                files = read_zip(*next(iter(files.items())))
-            if any(path.rpartition("/")[2].lower() == "study.toml" for path in files):
-                state.open("upload", storage.from_files(files))
-                return
-        except MeldError as error:
-            self._warned = state.study, [str(error)]
-            self.redraw()
-            return
+    def _dropped(self, files: dict[str, bytes], key: str = "") -> None:
+        """A study opens as it is. Anything else is sorted into submodels, of the study with that `key`."""
+        state, key = self.state, key or self.state.key
+        before = state.study if self._is_own and key == state.key else None
         self._status.show(notice("info", "Sorting the files…"))
-        done = partial(self._sorted, files, state.key if self._is_own else "")
-        job = Job(sort_files, (files,), lambda job: state.schedule(partial(done, job)), state.workspace.name)
-        state.backend.quick.submit(job)
+        state.ask(receive, (files, before or Study()), partial(self._received, files, key, before))
 
-    def _sorted(self, files: dict[str, bytes], key: str, job: Job) -> None:
-        if job.active or not files:
+    def _received(self, files: dict[str, bytes], key: str, before: Study | None, job: Job) -> None:
+        state, (study, is_whole, problems) = self.state, job.result or (None, False, [job.problem])
+        if study and (is_whole or not before):
+            state.open("upload" if is_whole else "new", study)
+        elif study and before is state.study:
+            state.edit(study)
+        elif study:  # the visitor changed the study meanwhile, and that must not be lost
+            self._dropped(files, key)
             return
-        state, (groups, problems) = self.state, job.result or ([], [job.problem])
-        is_new = key != state.key
-        study = with_groups(before := Study() if is_new else state.study, groups, files, problems)
-        files.clear()  # the job may be heard of again
-        if study is not before:
-            state.open("new", study) if is_new else state.edit(study)
         self._warned = state.study, problems
         self.redraw()
 
     def _zip(self) -> io.BytesIO:
         return io.BytesIO(storage.to_zip(self.state.saved_study()))
-
-
-def _is_archive(name: str, content: bytes) -> bool:
-    return is_zip(content) and not is_workbook(content) and not name.lower().endswith((".xlsx", ".ods"))

@@ -10,7 +10,7 @@ from panel.viewable import Viewer
 
 from meldapp.melding.model.submodel import ONLY_A_PRIOR
 from meldapp.melding.results.verdict import RULES
-from meldapp.plots.text import markup
+from meldapp.plots.text import labels, markup
 from meldapp.ui.state.state import State
 
 
@@ -84,7 +84,8 @@ class Tab(Viewer):
             k = f" No draw counts for more than {max(posterior.atom_weights.max(), 0.001):.1%}."
         unused = [f" {note}" for note in state.run.notes if ONLY_A_PRIOR in note][:1]
         level = "rough" if unused and verdict.trusted else verdict.level
-        return markup.notice(level, verdict.sentence, markup.tag("span", k, cls="muted"), *unused, action)
+        said = labels.sentence(state.shown_study, verdict)
+        return markup.notice(level, said, markup.tag("span", k, cls="muted"), *unused, action)
 
     def _changed(self, *events: Any) -> None:
         self._outdated |= any(event.name in self.redrawn_by for event in events)

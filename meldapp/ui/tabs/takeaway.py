@@ -51,8 +51,7 @@ class TakeawayTab(Tab):
 
     def draw(self) -> None:
         state, run, record, self._takeaway = self.state, self.state.run, self.state.shown, None
-        # A run that is stale is saved with its own study, as it was.
-        study = record.study if state.stale else state.study
+        study = state.shown_study  # a run that is stale is saved with its own study, as it was
         preview = run and state.preview_of(study, self.redraw)
         self._picker.layout.visible = bool(preview)
         if not preview:
@@ -135,7 +134,7 @@ class TakeawayTab(Tab):
             text = f"These files have the pool of the run. The sliders stand at {state.pool.describe(names)}."
             parts.append(notice("rough", text, button("Run at the sliders", "run", "primary")))
         if not (verdict := takeaway.series[0].verdict).trusted:
-            parts.append(markup.verdict_notice(verdict))
+            parts.append(markup.verdict_notice(verdict, takeaway.study))
         if self._problem:
             parts.append(notice("doubtful", self._problem))
         cards = [

@@ -16,7 +16,7 @@ from meldapp.plots.drawings.intervals import LEVELS, forest_svg, interval_text, 
 from meldapp.plots.drawings.traces import CHAINS, rank_svg, trace_svg
 from meldapp.plots.palette import MELDED, NEUTRAL, colour
 from meldapp.plots.text import labels, markup
-from meldapp.plots.text.markup import EMPTY, button, join, notice, tag
+from meldapp.plots.text.markup import EMPTY, button, join, tag
 from meldapp.plots.text.numbers import formatted
 from meldapp.runs.workspace import Record
 from meldapp.study.predictive import Prediction
@@ -180,8 +180,8 @@ def predictive(found: Sequence[Prediction], m: int, label: Label) -> Markup:
     return join([tag("div", key, note, cls="row"), tag("div", *parts, cls="columns")])
 
 
-def side_by_side(pair: Sequence[tuple[Record, Run]]) -> Markup:
-    """The first is the one on show."""
+def side_by_side(pair: Sequence[tuple[Record, Run]], study: Study) -> Markup:
+    """The first is the one on show, and `study` has its labels."""
     (new, _), (old, _) = pair
     posteriors, shades = [run.under(record.pool) for record, run in pair], (MELDED, NEUTRAL)
     names = [name for name in posteriors[0].scalars if name in posteriors[1].sample.columns]
@@ -192,9 +192,9 @@ def side_by_side(pair: Sequence[tuple[Record, Run]]) -> Markup:
         error = np.hypot(*(each.precision([name])["mcse"][0] for each in posteriors))
         shift = f"{(mean - before) / sd:+.2f} ± {2 * error / sd:.2f}" if sd else "–"
         strip = strip_svg(dict(zip(shades, quantiles, strict=True)))
-        rows.append((labels.label(new.study, name), strip, *map(interval_text, quantiles), shift))
+        rows.append((labels.label(study, name), strip, *map(interval_text, quantiles), shift))
     doubts = [
-        notice(verdict.level, f"{record.title}: {verdict.sentence}")
+        markup.verdict_notice(verdict, study, f"{record.title}: ")
         for (record, _), each in zip(pair, posteriors, strict=True)
         if not (verdict := judge(each, each.scalars)).trusted
     ]

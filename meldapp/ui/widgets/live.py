@@ -1,8 +1,9 @@
 """The two components that pool and reweight in the browser, so that a drag never waits for the server."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -14,8 +15,9 @@ from panel.custom import JSComponent
 from meldapp.melding.comparisons.run import Run
 from meldapp.melding.marginals.priors import PriorView
 from meldapp.melding.model.pooling import RULES
-from meldapp.plots.charts.scene import dumps, scene
+from meldapp.plots.charts.scene import dumps, own_priors, scene
 from meldapp.plots.series import Series
+from meldapp.plots.text import labels
 from meldapp.plots.text.pooling import form
 from meldapp.plots.text.scripts import script, styles
 from meldapp.ui.state.state import State
@@ -90,17 +92,20 @@ class LiveView(JSComponent):
         names: Sequence[str],
         offered: Sequence[str],
         others: Sequence[Series],
+        priors: Mapping[str, tuple[int, np.ndarray | None]] | None = None,
     ) -> None:
         state = self._state
+        label = state.label if self.kind == "meld" else partial(labels.label, state.shown_study)
         top_ups = [record.pool for record in state.records if state.shown and record.tops_up is state.shown]
-        content = scene(view, run, names, state.label, others, top_ups, with_priors=self.kind == "meld")
+        content = scene(view, run, names, label, others, top_ups, with_priors=self.kind == "meld")
         self.scene = dumps(
             content
             | {
                 "study": state.key,
                 "steady": bool(state.study.controls) and not run,
                 "shown": names,
-                "choices": [(name, state.label(name)) for name in offered],
+                "choices": [(name, label(name)) for name in offered],
+                "ownPriors": own_priors(priors or {}),
             }
         )
 

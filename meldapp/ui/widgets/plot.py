@@ -8,10 +8,24 @@ import holoviews as hv
 import numpy as np
 import panel as pn
 from bokeh.core.properties import validate, value
-from bokeh.models import ColumnDataSource, Glyph, GlyphRenderer, HoverTool
+from bokeh.models import (
+    BoxZoomTool,
+    ColumnDataSource,
+    Glyph,
+    GlyphRenderer,
+    HoverTool,
+    ResetTool,
+    ZoomInTool,
+    ZoomOutTool,
+)
 from panel.viewable import Viewer
 
 from meldapp.plots.charts.chart import Chart, Layer
+from meldapp.ui.session import on_a_phone
+
+STACKED = """@media (max-width: 599px) {
+  :host { flex-direction: column !important; flex-basis: auto !important; height: var(--stacked) !important; }
+}"""
 
 _rendering = threading.Lock()  # HoloViews keeps every session's options in one table
 _glyphs: dict[tuple[Any, ...], Glyph] = {}  # by style
@@ -37,19 +51,31 @@ def _figure(chart: Chart) -> Any:
             for name, layer in chart.layers.items()
         ],
         output_backend="canvas",  # WebGL blots dotted lines, and is slow without a graphics card
-        tools=[],
+        tools=[box := BoxZoomTool(description="Drag to zoom"), *_buttons()],
+        toolbar_location="above",
         outline_line_color=None,
         sizing_mode="stretch_both",
         min_border_left=14,
         min_border_right=14,
     )
+    figure.toolbar.update(logo=None, active_drag=None if on_a_phone() else box)  # there, a drag scrolls
     figure.title.update(text_font="Roboto", text_font_size="1rem", text_font_style="bold")
     for layer, renderer in zip(chart.layers.values(), figure.renderers, strict=True):
         if layer.label:
             tips = [(layer.label, "@y{%.4g}"), (chart.x_label, "@x{%.4g}")]
             formats = {"@x": "printf", "@y": "printf"}
-            figure.add_tools(HoverTool(renderers=[renderer], tooltips=tips, formatters=formats))
+            figure.add_tools(
+                HoverTool(renderers=[renderer], tooltips=tips, formatters=formats, visible=False)
+            )
     return figure
+
+
+def _buttons() -> list[Any]:
+    return [
+        ZoomOutTool(factor=0.5, maintain_focus=False, description="Zoom out"),
+        ZoomInTool(factor=0.5, description="Zoom in"),
+        ResetTool(description="Reset the axes"),
+    ]
 
 
 class Plot(Viewer):
@@ -65,15 +91,16 @@ class Plot(Viewer):
         return self._pane
 
     def show(self, chart: Chart) -> None:
-        if chart.structure == self._structure:
-            figure = self._pane.object
-            for axis, (start, end) in ((figure.x_range, chart.x_range), (figure.y_range, chart.y_range)):
-                axis.update(start=start, end=end)
+        is_new = chart.structure != self._structure
+        figure = _figure(chart) if is_new else self._pane.object
+        for axis, (start, end) in ((figure.x_range, chart.x_range), (figure.y_range, chart.y_range)):
+            if axis.bounds != (start, end):  # otherwise the visitor's zoom stays
+                axis.update(start=start, end=end, reset_start=start, reset_end=end, bounds=(start, end))
+        if is_new:
+            self._sources = {r.data_source.name: r.data_source for r in figure.renderers}
+            self._structure, self._pane.object = chart.structure, figure
+        else:
             self.update(chart.layers)
-            return
-        figure = _figure(chart)
-        self._sources = {r.data_source.name: r.data_source for r in figure.renderers}
-        self._structure, self._pane.object = chart.structure, figure
 
     def update(self, layers: Mapping[str, Layer]) -> None:
         """Only changed columns are sent, and Bokeh does not check them number by number."""
@@ -92,13 +119,13 @@ class Plot(Viewer):
 
 
 class PlotRow(Viewer):
-    """Any number of charts side by side, each keeping its figure while it can."""
+    """Charts side by side, or on a phone in a stack, each keeping its figure while it can."""
 
     def __init__(self, height: str) -> None:
         super().__init__()
         self.plots: list[Plot] = []
         self._height = height
-        self.layout = pn.Row(sizing_mode="stretch_width", margin=0, visible=False)
+        self.layout = pn.Row(sizing_mode="stretch_width", margin=0, visible=False, stylesheets=[STACKED])
 
     def __panel__(self) -> pn.Row:
         return self.layout
@@ -112,4 +139,5 @@ class PlotRow(Viewer):
         if panes != self.layout.objects:
             self.layout.objects = panes
         height = height or self._height
-        self.layout.param.update(visible=bool(charts), styles={"height": height, "flex": f"0 0 {height}"})
+        styles = {"height": height, "flex": f"0 0 {height}", "--stacked": f"{17 * len(charts)}rem"}
+        self.layout.param.update(visible=bool(charts), styles=styles)

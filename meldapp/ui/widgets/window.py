@@ -40,21 +40,8 @@ class Window(JSComponent):
     def __init__(self, state: State, token: str, **params: Any) -> None:
         super().__init__(cookie=f"{COOKIE}={token}", sizing_mode="stretch_width", margin=0, **params)
         self._state = state
-        state.param.watch(
-            self._write,
-            [
-                "tab",
-                "conclusion",
-                "key",
-                "study",
-                "rule",
-                "pool",
-                "run",
-                "progress",
-                "options",
-                *address.NUMBERS,
-            ],
-        )
+        view = "tab", "conclusion", "key", "study", "rule", "pool", "run", "progress", "options"
+        state.param.watch(self._write, [*view, *address.NUMBERS])
         self._write()
 
     def _write(self, *_: Any) -> None:

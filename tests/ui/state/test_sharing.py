@@ -52,7 +52,7 @@ def test_the_suggestion_pairs_likely_names(names, own):
 def test_one_step_makes_a_chain_whose_log_weights_are_free(chain):
     assert chain.preview.priors.links.views == ((0,), (0, 1), (1,))
     assert chain.pool.weights == (0.5, 0.5, 0.5)
-    chain.set_weight(0, 1)
+    chain.set_pool(weights=(1, 0.5, 0.5))
     assert chain.pool.weights == (1, 0.5, 0.5)
     chain.set_pool(rule="linear")
     chain.set_pool(rule="log")

@@ -1,6 +1,5 @@
 import pytest
 
-from meldapp.errors import MeldError
 from meldapp.runs.split_jobs import Choice
 from meldapp.ui.state.split_state import Splitting
 
@@ -13,11 +12,16 @@ def splitting(state):
 
 
 def test_data_can_follow_their_model(splitting, workers):
-    with pytest.raises(MeldError, match="None of these files is a BUGS model"):
-        splitting.upload({"d.csv": b"y,z,k\n1,2,3\n"})
+    splitting.upload({"d.csv": b"y,z,k\n1,2,3\n"})
+    assert splitting.sorting and not splitting.refusal  # the server itself has not looked at it
+    workers.work()
+    assert "None of these files is a BUGS model" in splitting.refusal
+    splitting.upload({"m.bug": MODEL, "n.bug": MODEL})
+    workers.work()
+    assert "both models" in splitting.refusal and not splitting.study
     splitting.upload({"m.bug": MODEL})
     workers.work()
-    assert "k is not in the data" in splitting.attempt.problem
+    assert "k is not in the data" in splitting.attempt.problem and not splitting.refusal
     splitting.upload({"d.csv": b"y,z,k\n1,2,3\n"})
     workers.work()
     assert {each.link for each in splitting.attempt.suggestions} == {("a",), ("b",)}

@@ -12,10 +12,10 @@ FAR_APART = b"model { z ~ dnorm(0, 1); phi <- z + 0; y ~ dnorm(phi, 0.01) }"
 
 
 def test_locked_weights_sum_to_one_and_unlocked_ones_need_not(state):
-    state.set_weight(0, 0.2)
+    state.set_pool(weights=(0.1, 0.4))
     assert state.pool.weights == pytest.approx((0.2, 0.8))
     state.set_pool(unlocked=True)
-    state.set_weight(0, 1)
+    state.set_pool(weights=(1, 0.8))
     assert state.pool.weights == pytest.approx((1, 0.8))
     state.set_pool(rule="linear")
     assert state.weights == pytest.approx((1 / 1.8, 0.8 / 1.8))
@@ -31,7 +31,7 @@ def test_an_undefined_pool_says_why_and_cannot_run(state):
 def test_the_posterior_follows_the_weights_until_the_study_changes(state, workers):
     state.start()
     workers.work()
-    state.set_weight(0, 0.25)
+    state.set_pool(weights=(0.25, 0.75))
     posterior, verdict = state.live
     assert verdict.trusted
     assert posterior.moments("phi")[0] == pytest.approx(1.5, abs=4 * posterior.precision(["phi"])["mcse"][0])
@@ -53,7 +53,7 @@ def test_a_dragged_control_previews_only_the_newest_value(state, workers):
 
 
 def test_weights_follow_their_submodels_and_edits_can_be_undone(state):
-    state.set_weight(0, 0.9)
+    state.set_pool(weights=(0.9, 0.1))
     state.edit(state.study.with_entries(list(state.study.entries[::-1])))
     assert state.weights == pytest.approx((0.1, 0.9))
     state.edit(state.study.with_entries(list(state.study.entries[:1])))
@@ -94,7 +94,7 @@ def test_an_untrusted_pool_says_so_and_one_click_tops_it_up(state, workers):
         return json.loads(tab._live.verdict)["level"]
 
     assert level() == "good"
-    state.set_weight(0, 0.3)
+    state.set_pool(weights=(0.3, 0.7))
     assert level() == "doubtful"
     assert "Top up here" in tab.trust_notice()
     tab.act("top-up", "")
@@ -111,7 +111,7 @@ def test_renaming_a_submodel_keeps_the_run_and_the_weights(state, workers):
     state.ess = 100
     state.start()
     workers.work()
-    state.set_weight(0, 0.8)
+    state.set_pool(weights=(0.8, 0.2))
     before = state.live[0].moments("x (A)")
     first, second = state.study.entries
     state.edit(state.study.with_entries([replace(first, name="Trial"), second]))

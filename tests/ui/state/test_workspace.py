@@ -16,7 +16,7 @@ def finish_run(state, workers):
 def test_edits_runs_and_top_ups_outlive_the_server(visit, state, workers):
     state.set_control("mean", 3)
     moments = finish_run(state, workers)
-    state.set_weight(0, 0.1)
+    state.set_pool(weights=(0.1, 0.9))
     state.top_up()
     workers.work()
 
