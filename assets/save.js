@@ -1,11 +1,6 @@
 // Saves each file that the server sends.
-const saved = new WeakSet() // Panel renders again on each return to the tab, and keeps the old listeners
-
 export function render({model}) {
-  model.on("msg:custom", (message) => {
-    if (saved.has(message)) return
-    saved.add(message)
-    const {name, content} = message
+  model.on("msg:custom", ({name, content}) => {
     const text = atob(content)
     const bytes = new Uint8Array(text.length)
     for (let k = 0; k < text.length; k++) bytes[k] = text.charCodeAt(k)

@@ -5,13 +5,9 @@ import {unpack} from "./result.js"
 import {pageSliders, rendering} from "./shared.js"
 import {LiveView} from "./view.js"
 
-const views = new Map() // so that a return to the tab finds the axes as they were
-
 export function render({model, view}) {
   const signal = rendering(view)
   const live = new LiveView(model.kind, pageSliders, signal, (names) => model.send_msg(`choose ${JSON.stringify(names)}`))
-  const {options = {}, axes = new Map(), scene} = views.get(view.model.id) ?? {}
-  views.set(view.model.id, Object.assign(live, {options, axes, scene}))
   const changes = {
     heading() {
       live.parts.heading.innerHTML = model.heading // Python has escaped it

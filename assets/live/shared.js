@@ -4,7 +4,7 @@ import {Sliders} from "./controls.js"
 export const pageSliders = (globalThis.meldappSliders ??= new Sliders())
 const renderings = new Map()
 
-// Panel renders a component again on each return to it, and keeps the old listeners. This signal ends them.
+// Panel renders a component again when it moves, and keeps the old listeners. This signal ends them.
 export function rendering(view) {
   renderings.get(view.model.id)?.abort()
   renderings.set(view.model.id, new AbortController())

@@ -69,7 +69,7 @@ export class LiveView {
     this.figures = [...axes.map((axis) => [axis]), ...(paired ? [axes] : [])].map((own) => this.figure(own))
     parts.plots.replaceChildren(...this.figures.map(({column}) => column))
     parts.toolbar.replaceChildren(...(scene ? this.tools() : []))
-    if (scene) this.node.style.setProperty("--rows", 1 + this.others.length + (this.options.densities ? 4 : 0))
+    if (scene) this.node.style.setProperty("--rows", 1 + this.others.filter(({intervals}) => this.names.some((name) => intervals[name])).length + (this.options.densities ? 4 : 0))
     this.rule = null
     this.follow()
     for (const {figure} of this.figures) this.sizes.observe(figure.node)

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from meldapp.bugs.compiler.model import Model
+from meldapp.bugs.compiler.unroll import used_names
 from meldapp.bugs.syntax.parser import parse
 from meldapp.bugs.syntax.scripts import model_names
 from meldapp.errors import MeldError
 from meldapp.formats import decode
 from meldapp.study.inspection import describe_draws, summary_table
-from meldapp.study.sizes import implied_sizes
+from meldapp.study.sizes import arrays_without_data, implied_sizes
 from meldapp.study.spec.given import Given, given_to
 from meldapp.study.spec.study import Entry, Study
 from meldapp.study.submodels import opinions
@@ -90,15 +91,31 @@ def examine(study: Study, entry: Entry, read: Callable[[Entry], Source | None]) 
 
 
 def _with_sizes(found: Description, study: Study, entry: Entry, text: str) -> Description:
-    """Offers sizes that are missing, and those that were set here and that the data have since outgrown."""
-    data = (given := given_to(study, entry)).arrays
+    """Offers columns and sizes that are missing, and sizes that the data have since outgrown."""
+    given, syntax = given_to(study, entry), parse(entry.model, text, entry.model_name)
+    wanted = used_names(syntax) | {statement.target.name for statement in syntax.statements}
+    spare = {name: given.arrays[name] for name in given.unused(study, wanted) if given.arrays[name].size > 1}
+    # A column whose name differs only in case is taken unasked.
+    alike = {
+        name: other for name in wanted - set(given.arrays) for other in spare if other.lower() == name.lower()
+    }
+    data = given.arrays | {name: spare[other] for name, other in alike.items()}
     found = replace(found, values=_values(given))
     sizes = {
         name: (size, reason)
-        for name, (size, reason) in implied_sizes(parse(entry.model, text, entry.model_name), data).items()
+        for name, (size, reason) in implied_sizes(syntax, data).items()
         if name not in data or (name in entry.values and not np.array_equal(data[name], size))
     }
-    if not any(name in data or f"{name} is not in the data" in found.problem for name in sizes):
+    if not set(sizes) & set(data) and not _lacks(found, *sizes):
+        columns = sorted(set(spare) - set(alike.values()), key=lambda name: (name in given.levels, name))
+        for name in arrays_without_data(syntax, data)[:1]:
+            choices = {
+                f"Use {column} as {name}": {"rename": {**entry.rename, column: name}}
+                for column in columns[:SHOWN_COLUMNS]
+                if _lacks(found, name, *implied_sizes(syntax, data | {name: spare[column]}))
+            }
+            question = f"The model needs {name}, and the data have no such name. Which of these is it?"
+            found = replace(found, question=question, choices=choices) if choices else found
         return found
     reasons = "; ".join(f"{name} = {size:,}, {reason}" for name, (size, reason) in sizes.items())
     stated = ", ".join(f"{name} = {entry.values[name]}" for name in sizes if name in data)
@@ -108,6 +125,10 @@ def _with_sizes(found: Description, study: Study, entry: Entry, text: str) -> De
     label = "Use " + " and ".join(f"{name} = {size:,}" for name, (size, _) in sizes.items())
     values = {**entry.values, **{name: size for name, (size, _) in sizes.items()}}
     return replace(found, question=f"{start} data suggest {reasons}.", choices={label: {"values": values}})
+
+
+def _lacks(found: Description, *names: str) -> bool:
+    return any(f" {name} is not in the data" in found.problem for name in names)
 
 
 def _values(given: Given) -> tuple[tuple[str, pd.DataFrame], ...]:

@@ -37,6 +37,20 @@ def implied_sizes(syntax: Source, data: Mapping[str, np.ndarray]) -> dict[str, t
     return {size: pair for size, pair in found.items() if size not in defined | shifted}
 
 
+def arrays_without_data(syntax: Source, data: Mapping[str, np.ndarray]) -> list[str]:
+    """Those that no statement defines, and then those that look like observations, as nothing reads them."""
+    defined = {statement.target.name for statement in syntax.statements}
+    read = dict.fromkeys(
+        node.name
+        for statement in syntax.statements
+        for node in statement.parts()
+        if isinstance(node, Name) and node.indices
+    )
+    drawn = dict.fromkeys(s.target.name for s in syntax.statements if s.stochastic and s.target.indices)
+    names = [*(name for name in read if name not in defined), *(name for name in drawn if name not in read)]
+    return [name for name in names if name not in data]
+
+
 def _starting_later(statement: Statement) -> set[str]:
     """Names that a range starts from, or that are added to an index."""
     found = set[str]().union(*(names_in(loop.span.first) for loop in statement.loops))

@@ -113,12 +113,15 @@ def page(key: str = OPENING, study: Study | None = None) -> pmui.Page:
     return view
 
 
-def _tabs(state: State) -> pmui.Tabs:
-    views: dict[int, Tab] = {}  # a tab costs nothing until it is first opened
+def _tabs(state: State) -> pn.Column:
+    """An opened tab is only hidden. Material's Tabs would mount it again, and lose updates meanwhile."""
     names = [tab.title.lower().replace(" ", "-") for tab in TABS]
-    frames = [pn.Column(sizing_mode="stretch_width", margin=0) for _ in TABS]
-    tabs = pmui.Tabs(
-        *zip((tab.title for tab in TABS), frames, strict=True),
+    views: dict[int, Tab] = {}  # a tab costs nothing until it is first opened
+    frames = [pn.Column(sizing_mode="stretch_width", margin=0, visible=False) for _ in TABS]
+    menu = pmui.TabMenu(
+        items=[tab.title for tab in TABS],
+        color="primary",
+        variant="scrollable",
         sizing_mode="stretch_width",
         margin=0,
         sx={"& .MuiTab-root": TAB_STYLE},
@@ -127,15 +130,17 @@ def _tabs(state: State) -> pmui.Tabs:
     def switch(*_: Any) -> None:
         if state.tab not in names:  # as "priors" in an older address
             state.tab = "meld"
-        tabs.active = active = names.index(state.tab)
+        menu.active = active = names.index(state.tab)
         if active not in views:
             views[active] = TABS[active](state)
-        for number, view in list(views.items()):
-            view.set_on_show(number == active)
-        if not frames[active].objects:
-            frames[active].append(views[active])
+        with pn.io.hold():
+            for number, view in list(views.items()):
+                view.set_on_show(number == active)
+                frames[number].visible = number == active
+            if not frames[active].objects:
+                frames[active].append(views[active])
 
     switch()
     state.param.watch(switch, "tab")
-    tabs.param.watch(lambda event: state.param.update(tab=names[event.new]), "active")
-    return tabs
+    menu.param.watch(lambda event: state.param.update(tab=names[event.new]), "active")
+    return pn.Column(menu, *frames, sizing_mode="stretch_width", margin=0)

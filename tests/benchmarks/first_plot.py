@@ -28,8 +28,13 @@ def visit(browser, url):
 def main():
     with (
         tempfile.TemporaryDirectory() as home,
-        serving(["panel", "serve", "meldapp/app.py"], Path(home, "app.log"), MELDAPP_HOME=home) as (app, _),
-        serving(["panel", "serve", "tests/benchmarks/bare_page.py"], Path(home, "bare.log")) as (bare, _),
+        serving(
+            ["panel", "serve", "meldapp/app.py"], Path(home, "app.log"), cold=True, MELDAPP_HOME=home
+        ) as (app, _),
+        serving(["panel", "serve", "tests/benchmarks/bare_page.py"], Path(home, "bare.log"), cold=True) as (
+            bare,
+            _,
+        ),
         browsing() as browser,
     ):
         urls = f"{app}/app", f"{bare}/bare_page?plots={PLOTS}"

@@ -158,7 +158,10 @@ def main():
     seconds = float(sys.argv[1]) if len(sys.argv) > 1 else 30
     with tempfile.TemporaryDirectory() as home:
         log = Path(home, "log")
-        with serving(["meldapp.cli", "serve", "--no-warm"], log, MELDAPP_HOME=home) as (url, process):
+        with serving(["meldapp.cli", "serve", "--no-warm"], log, cold=True, MELDAPP_HOME=home) as (
+            url,
+            process,
+        ):
             try:
                 asyncio.run(measure(url, psutil.Process(process.pid), seconds))
             finally:

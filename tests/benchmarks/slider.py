@@ -1,16 +1,21 @@
-"""Slider to paint on h1n1, posterior included, beside a bare Bokeh page: python -m tests.benchmarks.slider
+"""Slider to paint, posterior included, beside a bare Bokeh page: python -m tests.benchmarks.slider [STUDY]
 
+The study is h1n1 unless it is named, and the bare page has as many plots as ours.
 Each step is one arrow key on the weight slider. Its time runs from the key event to the end of the frame that
 paints the last plot. The two pages take turns, so that both meet the same load.
 """
 
 import statistics
+import sys
 import tempfile
 from pathlib import Path
+
+from playwright.sync_api import expect
 
 from tests.browser.driving import Visitor, browsing, serving
 
 STEPS = 40
+RUN_PATIENCE = 1_800_000  # ms
 QUIET = 400  # ms without a change, after which a step counts as over
 
 # A message that is posted during a frame's callbacks arrives once that frame has been painted. Our page
@@ -54,16 +59,29 @@ def compare(label, ours, bare):
     print(f"{label}: {mine:.0f} ms, bare page {floor:.0f} ms, ratio {mine / floor:.2f}")
 
 
+def meld(visitor):
+    """Whatever the verdict's words, it must be a trusted one."""
+    visitor.click("Run")
+    verdict = visitor.find(".verdict .notice:not(.info)")
+    expect(verdict).to_be_visible(timeout=RUN_PATIENCE)
+    assert "doubtful" not in verdict.get_attribute("class"), verdict.inner_text()
+
+
 def main():
+    study = sys.argv[1] if len(sys.argv) > 1 else "h1n1"
     with (
         tempfile.TemporaryDirectory() as home,
-        serving(["panel", "serve", "meldapp/app.py"], Path(home, "app.log"), MELDAPP_HOME=home) as (app, _),
-        serving(["panel", "serve", "tests/benchmarks/bare_page.py"], Path(home, "bare.log")) as (floor, _),
+        serving(
+            ["panel", "serve", "meldapp/app.py"], Path(home, "app.log"), cold=True, MELDAPP_HOME=home
+        ) as (app, _),
+        serving(["panel", "serve", "tests/benchmarks/bare_page.py"], Path(home, "bare.log"), cold=True) as (
+            floor,
+            _,
+        ),
         browsing() as browser,
     ):
-        ours, bare = Visitor(browser, f"{app}/app?study=h1n1"), Visitor(browser, floor)
-        ours.click("Meld now")
-        ours.sees("Reliable")
+        meld(ours := Visitor(browser, f"{app}/app?study={study}"))
+        bare = Visitor(browser, f"{floor}/bare_page?plots={ours.find('.canvas .title').count()}")
         for visitor in (ours, bare):
             visitor.wait_for_layer("melded", "x.length > 0")
             visitor.page.wait_for_timeout(2_000)

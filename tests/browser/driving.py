@@ -1,6 +1,8 @@
 """A real server and a real browser, for the browser tests and the benchmarks."""
 
+import multiprocessing
 import os
+import runpy
 import shutil
 import signal
 import socket
@@ -10,10 +12,12 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
 from playwright.sync_api import Error, expect, sync_playwright
 
 ROOT = Path(__file__).resolve().parents[2]
 FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+FLAGS += ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost"]
 # At the usual low priority, a run would starve behind other tests.
 ONE_EAGER_WORKER = {"MELDAPP_WORKERS": "1", "MELDAPP_NICENESS": "1"}
 THUMB = 20  # a slider's, in pixels
@@ -37,33 +41,57 @@ def find_chromium():
     return next(filter(None, map(shutil.which, names)), None)
 
 
+def _run_module(arguments, log, environment):
+    os.setsid()
+    os.chdir(ROOT)
+    os.environ.clear()
+    os.environ.update(environment)
+    with Path(log).open("a") as output:
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(output.fileno(), stream.fileno())
+    multiprocessing.set_start_method(None, force=True)
+    sys.argv = arguments
+    runpy.run_module(arguments[0], run_name="__main__")
+
+
+def _start(arguments, log, environment, cold):
+    """Imports are most of a start, so a server is forked from a process that has made them."""
+    if cold:
+        with log.open("a") as output:
+            command, streams = [sys.executable, "-m", *arguments], {"stdout": output, "stderr": output}
+            process = subprocess.Popen(command, cwd=ROOT, env=environment, start_new_session=True, **streams)
+        return process, lambda: process.poll() is None, process.wait
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["meldapp.ui.server", "panel.command.serve", "playwright.sync_api"])
+    (process := context.Process(target=_run_module, args=(arguments, log, environment))).start()
+    return process, process.is_alive, process.join
+
+
 @contextmanager
-def serving(command, log, port=0, **environment):
+def serving(command, log, port=0, *, cold=False, **environment):
     """Runs `python -m COMMAND --port N` from the project's root, and gives its address and process."""
     if not port:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             port = probe.getsockname()[1]
-    with Path(log).open("w") as output:
-        process = subprocess.Popen(
-            [sys.executable, "-m", *command, "--port", str(port)],
-            cwd=ROOT,
-            env=os.environ | environment,
-            stdout=output,
-            stderr=subprocess.STDOUT,
-            start_new_session=True,
-        )
+    (log := Path(log).resolve()).write_text("")
+    process, is_alive, wait = _start([*command, "--port", str(port)], log, os.environ | environment, cold)
     try:
         deadline = time.monotonic() + PATIENCE / 1000
         while True:
             with suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
                 break
-            assert process.poll() is None and time.monotonic() < deadline, Path(log).read_text()
+            assert is_alive() and time.monotonic() < deadline, log.read_text()
             time.sleep(0.1)
         yield f"http://localhost:{port}", process
     finally:
-        os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
+        with suppress(psutil.NoSuchProcess):
+            workers = psutil.Process(process.pid).children()  # one that is still importing would carry on
+            os.killpg(process.pid, signal.SIGKILL)
+            for worker in workers:
+                with suppress(psutil.NoSuchProcess):
+                    worker.kill()
+        wait()
 
 
 @contextmanager
@@ -76,51 +104,61 @@ def browsing():
 
 
 class Visitor:
-    """One tab of the browser. Requests for other hosts are refused, and count as errors."""
+    """One tab of a browser's profile. Other hosts cannot be reached, and a request for one is an error."""
 
-    def __init__(self, browser, url, size=(1366, 768), **options):
-        self.page = page = browser.new_page(viewport={"width": size[0], "height": size[1]}, **options)
-        self.errors = []
+    def __init__(self, profile, url, size=(1366, 768)):
+        self.page = page = profile.new_page()
+        self.errors, self.sent = [], []
+        page.set_viewport_size({"width": size[0], "height": size[1]})
         page.set_default_timeout(PATIENCE)
         page.on("console", lambda message: message.type == "error" and self.errors.append(message.text))
         page.on("pageerror", lambda error: self.errors.append(str(error)))
-        page.route(lambda address: not address.startswith(("http://localhost", "file:")), self._refuse)
+        page.on("request", self._check)
+        page.on(
+            "websocket",
+            lambda socket: socket.on("framesent", lambda frame: self.sent.append(str(frame)[:2_000])),
+        )
         assert page.goto(url).ok
         assert "Traceback" not in page.content()
 
-    def _refuse(self, route):
-        self.errors.append(f"requested {route.request.url}")
-        route.abort()
+    def _check(self, request):
+        if not request.url.startswith(("http://localhost", "file:", "blob:", "data:")):
+            self.errors.append(f"requested {request.url}")
+
+    def find(self, selector, **filters):
+        """Tabs that were opened earlier are still there, but hidden."""
+        return self.page.locator(selector, **filters).locator("visible=true")
 
     def sees(self, text):
         expect(self.page.get_by_text(text).locator("visible=true").first).to_be_visible()
 
     def tab(self, name):
         self.page.get_by_role("tab", name=name).click()
+        self.page.wait_for_url(f"**tab={name.lower().replace(' ', '-')}*")  # the server has swapped them
 
     def click(self, name):
         self.page.get_by_role("button", name=name, exact=True).first.click()
 
     def choose(self, label, option):
-        material = self.page.locator(".MuiFormControl-root", has_text=label).locator("visible=true")
-        native = self.page.locator(f'select[aria-label="{label}"]').locator("visible=true")
+        material = self.find(".MuiFormControl-root", has_text=label)
+        native = self.find(f'select[aria-label="{label}"]')
         expect(material.or_(native).first).to_be_visible()
         if native.count():
             native.select_option(native.locator("option", has_text=option).first.get_attribute("value"))
             return
-        self.page.locator(".MuiFormControl-root", has_text=label).get_by_role("combobox").first.click()
+        material.get_by_role("combobox").first.click()
         self.page.locator(".MuiMenuItem-root", has_text=option).first.click()
         # A closing menu still takes the mouse.
         expect(self.page.locator(".MuiMenuItem-root")).to_have_count(0)
 
     def fill(self, label, text):
-        field = self.page.get_by_label(label).first
+        field = self.page.get_by_label(label).locator("visible=true").first
         field.focus()  # a number is spelt anew on focus, which would undo the selection
         field.fill(text)
         field.press("Enter")
 
     def upload(self, label, *paths):
-        self.page.locator("label", has_text=label).locator("input[type=file]").set_input_files(paths)
+        self.find("label", has_text=label).locator("input[type=file]").set_input_files(paths)
 
     def slider_at(self, number, fraction):
         """The point on the page where that slider has that value."""

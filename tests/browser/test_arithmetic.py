@@ -66,8 +66,8 @@ STUDIES = {
 
 
 @pytest.fixture(scope="module")
-def answers(browser):
-    page = browser.new_page()
+def answers(profiles):
+    page = profiles(0).new_page()
     for name, shared in (("result", "Result, unpack"), ("axis", "Axis")):
         page.add_script_tag(
             content=f"{script(f'live/{name}.js')}\nObject.assign(window, {{{shared}}})", type="module"

@@ -33,8 +33,8 @@ prior = "dnorm(154, 0.002)"
 """
 
 
-def test_a_chain_with_a_chosen_sampler_and_a_cut_and_then_matched_quantiles(visit, tmp_path):
-    visitor = visit("study=two-normals&tab=submodels")
+def test_a_chain_with_a_chosen_sampler_and_a_cut_and_then_matched_quantiles(regular, tmp_path):
+    (visitor := regular).tab("Submodels")
     (tmp_path / "chain.zip").write_bytes(write_zip({"study.toml": CHAIN, "middle.bug": MIDDLE}))
     visitor.upload("Open a study", tmp_path / "chain.zip")
     visitor.click("Right shares a")
@@ -46,15 +46,19 @@ def test_a_chain_with_a_chosen_sampler_and_a_cut_and_then_matched_quantiles(visi
     visitor.choose("Method", "Joint NUTS")
     expect(visitor.page.get_by_text("Order of the stages").first).to_be_hidden()
     visitor.click("Run")
+    visitor.page.get_by_text("Run settings").click()
     visitor.tab("Compare")
     visitor.page.get_by_text("How this was computed").click()
     visitor.sees("Joint NUTS, as asked")
     # The pool makes a ~ N(1, 1) and b ~ N(0, 1), and y = 0 takes a third off the mean of a.
     visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 2 / 3) < 0.12")
     visitor.click("Cut from Left")
-    expect(visitor.page.locator(".canvas .row", has_text="Cut from Left").first).to_be_visible()
+    expect(visitor.find(".canvas .row", has_text="Cut from Left").first).to_be_visible()
     visitor.tab("Sensitivity")
     visitor.sees("The pooling matters")
+    expect(
+        visitor.find("svg.graph", has_text="Posterior median")
+    ).to_be_visible()  # the triangle's colour bar
 
     visitor.tab("Submodels")
     (tmp_path / "scales.zip").write_bytes(write_zip({"study.toml": SCALES}))

@@ -1,3 +1,4 @@
+import re
 from importlib.metadata import version
 from pathlib import Path
 
@@ -7,8 +8,10 @@ from playwright.sync_api import expect
 pytestmark = pytest.mark.xdist_group("browser")
 
 
-def test_the_whole_path_on_hiv(visitor, server):
-    visitor.sees("HIV screening in pregnancy")
+def test_the_whole_path_on_hiv(regular, server):
+    (visitor := regular).choose("Study", "HIV")
+    visitor.tab("Meld")
+    visitor.sees("Twelve studies bear on HIV")
     visitor.wait_for_layer("pool", "y[0] < 0.1")
     visitor.drag(0, 0.5, 0)
     # The uniform prior, away from the lattice's outermost nodes
@@ -17,11 +20,13 @@ def test_the_whole_path_on_hiv(visitor, server):
 
     visitor.tab("Submodels")
     visitor.sees("a function of other nodes")
-    expect(visitor.page.locator("svg.graph")).to_have_count(2)
+    expect(visitor.page.get_by_label("Title")).to_have_value("HIV screening in pregnancy")
+    expect(visitor.find("svg.graph")).to_have_count(2)
     visitor.tab("Runs")
     visitor.sees("No runs yet")
     visitor.click("Run")
     visitor.sees("Reliable")
+    expect(visitor.page.get_by_role("img", name="Ranks of φ · Share of subtype B").first).to_be_visible()
 
     visitor.tab("Compare")
     visitor.sees("in some conflict")
@@ -30,19 +35,35 @@ def test_the_whole_path_on_hiv(visitor, server):
         "Study 12 alone",
         "Normal, for product of experts",
     ):
-        expect(visitor.page.locator(".canvas .row", has_text=row).first).to_be_visible()
+        expect(visitor.find(".canvas .row", has_text=row).first).to_be_visible()
     # The reference medians are 0.282, and 0.270 and 0.293 at the two ends.
     visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 0.282) < 0.007")
-    visitor.drag(0, 0.5, 1, steps=40)
+    visitor.drag(0, 0.5, 1)
     visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 0.293) < 0.007")
-    visitor.drag(0, 1, 0, steps=40)
+    visitor.drag(0, 1, 0)
     visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 0.270) < 0.007")
     visitor.page.get_by_label("Densities and the prior").click()
     visitor.choose("Paired with", "Share of subtype B, African")
     visitor.wait_for_layer("melded", "x.some(Number.isNaN)")  # contours
+    # Beta(3, 1), where the smoothing does not reach a bound
+    visitor.wait_for_layer(
+        "own prior", "x.every((v, i) => v < 0.1 || v > 0.8 || Math.abs(y[i] - 3 * v * v) < 0.1)"
+    )
+    visitor.sees("Prior in Studies 1–11")
+    visitor.page.get_by_label("Densities and the prior").click()
 
     visitor.tab("Sensitivity")
     visitor.sees("The pooling matters")
+    visitor.sees(re.compile(r"moves by 0\.\d+ ± 0\.0\d posterior SD"))
+    sweep = 'find(({title}) => title?.text === "Median and 95% interval")'
+    span = f"((axis) => axis?.end - axis?.start)([...Bokeh.documents[0].all_models].{sweep}?.x_range)"
+    visitor.page.wait_for_function(f"{span} > 1")
+    (plot := visitor.find(".bk-events")).drag_to(
+        plot, source_position={"x": 200, "y": 90}, target_position={"x": 400, "y": 200}, steps=4
+    )
+    visitor.page.wait_for_function(f"{span} < 0.5")
+    visitor.page.get_by_title("Reset the axes").click()
+    visitor.page.wait_for_function(f"{span} > 1")
     visitor.click("State a conclusion, and see where it flips")
     visitor.sees("Tipping point")
     visitor.fill("Threshold", "0.6")
@@ -56,7 +77,8 @@ def test_the_whole_path_on_hiv(visitor, server):
         assert "jaxlib" not in maps.read_text()
 
 
-def test_the_pool_follows_during_a_drag_and_a_control_makes_a_result_stale(visitor):
+def test_the_last_drag_is_what_runs_and_only_a_change_of_numbers_makes_it_stale(visit):
+    visitor = visit("study=hiv&seed=15")
     visitor.choose("Study", "Two normal priors")
     visitor.sees("The paper's pooling figure")  # until then the pool is hiv's, which also peaks at 1
     visitor.wait_for_layer("pool", "Math.abs(peak - 1) < 0.05")
@@ -66,24 +88,33 @@ def test_the_pool_follows_during_a_drag_and_a_control_makes_a_result_stale(visit
     visitor.page.mouse.move(*end, steps=20)
     visitor.wait_for_layer("pool", "Math.abs(peak - 1.8) < 0.05")  # the button is still down
     visitor.page.mouse.up()
+    for start, end in ((0.1, 0.9), (0.9, 0.1), (0.1, 0.8), (0.8, 0.3)):
+        visitor.drag(0, start, end)
     visitor.click("Run")
+    visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 1.4) < 0.05")
+    visitor.tab("Take away")
+    visitor.sees("Run 1 · Logarithmic (0.3, 0.7)")
+
+    visitor.tab("Submodels")
+    visitor.find(".card.submodel").get_by_role("button", name="Edit").first.click()
+    visitor.fill("Name", "Renamed")
+    visitor.click("Save")
+    visitor.sees("Weight of Renamed")
+    visitor.tab("Compare")
+    visitor.sees("Renamed alone")
+    visitor.tab("Meld")
+    visitor.drag(0, 0.3, 0.1)
     visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 1.8) < 0.05")
+    expect(visitor.page.get_by_text("Stale")).to_have_count(0)
+
     visitor.drag(2, 8 / 12, 11 / 12)  # the second mean goes from 2 to 5
     visitor.wait_for_layer("pool", "Math.abs(peak - 4.5) < 0.05")
     visitor.sees("Stale")
     visitor.sees("They conflict")
 
 
-def test_the_last_of_several_quick_drags_is_what_runs(visit):
-    visitor = visit("study=two-normals&seed=15")
-    for start, end in ((0.5, 0.9), (0.9, 0.1), (0.1, 0.8), (0.8, 0.3)):
-        visitor.drag(0, start, end, steps=20)
-    visitor.click("Run")
-    visitor.tab("Take away")
-    visitor.sees("Run 1 · Logarithmic (0.3, 0.7)")
-
-
-def test_simulated_data_are_called_so_and_a_run_can_be_cancelled(visitor):
+def test_simulated_data_are_called_so_and_a_run_can_be_cancelled(regular):
+    (visitor := regular).tab("Meld")
     visitor.choose("Study", "H1N1")
     visitor.sees("simulated data")
     visitor.sees("follows the authors' program")

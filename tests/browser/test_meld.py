@@ -25,13 +25,13 @@ def on_screen(visitor, *selectors):
 
 
 def test_it_opens_on_a_result_that_follows_a_drag_with_no_word_to_the_server(visit):
-    visitor, sent = visit(), []
-    page = visitor.page
-    page.on("websocket", lambda socket: socket.on("framesent", lambda frame: sent.append(str(frame))))
-    page.reload()
+    visitor = visit()
+    page, sent = visitor.page, visitor.sent
     visitor.sees("Reliable")
     sees_median(visitor, 0.75)
     on_screen(visitor, ".story", ".estimate", ".canvas", ".verdict")
+    expect(page.locator(".canvas .title")).to_have_text(["Prior", "Posterior"])
+    expect(page.locator(".canvas .axis")).to_have_count(1)
     ticks = page.locator(".canvas .tick").all_text_contents()
 
     page.mouse.move(*visitor.slider_at(0, 0.5))
@@ -82,9 +82,14 @@ def test_back_the_theme_and_a_stated_conclusion_are_kept(visit, server):
     page = visitor.page
     visitor.sees("Reliable")
     on_screen(
-        visitor, ".estimate", ".canvas", ".verdict", "role=tab[name='Take away']", "role=button[name='Run']"
+        visitor,
+        ".estimate",
+        ".canvas",
+        ".canvas .axis",
+        ".verdict",
+        "role=tab[name='Take away']",
+        "role=button[name='Run']",
     )
-    visitor.click("Large type")
     visitor.tab("Sensitivity")
     visitor.sees("The pooling matters.")
     expect(page.get_by_text("Tipping point")).to_have_count(0)
@@ -92,6 +97,8 @@ def test_back_the_theme_and_a_stated_conclusion_are_kept(visit, server):
     visitor.sees("Tipping point")
     visitor.fill("Threshold", "1.3")
     visitor.sees("Logarithmic: it holds at every weight")
+    on_screen(visitor, ".bk-events", ".legend")  # which lies below the axes' labels
+    visitor.click("Large type")
     visitor.click("Toggle theme")
     page.wait_for_function("document.cookie.includes('meldapp_theme=dark')")
 
@@ -119,3 +126,5 @@ def test_a_phone_shows_the_slider_and_the_plot_together(visit):
     visitor.drag(0, 0.5, 1)
     sees_median(visitor, 0.646)
     visitor.page.wait_for_url("**weights=1,0*")
+    visitor.tab("Split")
+    on_screen(visitor, "text=Lapwing example", ".placeholder")

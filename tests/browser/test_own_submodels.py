@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,9 @@ from scipy import stats
 
 from meldapp import load_study
 from meldapp.formats import write_zip
+from meldapp.study.spec import storage
+from meldapp.study.spec.study import Entry, Study
+from tests.study.fits import netcdf
 
 pytestmark = pytest.mark.xdist_group("browser")
 
@@ -56,7 +61,7 @@ def assert_mean(visitor, name, exact):
     assert float(mean) == pytest.approx(exact, abs=4 * float(error) + 0.005)
 
 
-def test_three_submodels_meld_in_six_actions_and_the_run_can_be_looked_into(visit, tmp_path):
+def test_three_submodels_meld_in_six_actions_and_the_run_can_be_looked_into(regular, tmp_path):
     files = write(
         tmp_path,
         trial_bug=MODEL,
@@ -64,17 +69,19 @@ def test_three_submodels_meld_in_six_actions_and_the_run_can_be_looked_into(visi
         audit_bug=AUDIT,
         counts_txt="list(z = 1)",
     )
-    draws = np.random.default_rng(0).normal(2, 0.5, (20_000, 125))
+    draws = np.random.default_rng(0).normal(2, 0.5, (7_000, 125))
     header = ",".join(["b_theta", *(f"u[{k}]" for k in range(1, 125))])
-    np.savetxt(registry := tmp_path / "registry.csv", draws, "%.6f", ",", header=header, comments="")
+    np.savetxt(registry := tmp_path / "registry.csv", draws, "%.22f", ",", header=header, comments="")
     assert registry.stat().st_size > 20 * 2**20  # the websocket's cap
 
-    visitor = start(visit)
+    (visitor := regular).tab("Submodels")
     visitor.upload("Drop files", *files, registry)
     visitor.click("Use N = 4")
     visitor.sees("does not use clinic")
     expect(visitor.page.get_by_role("combobox", name="in Registry")).to_have_value("b_theta")
     visitor.click("Link them")
+    visitor.sees("Which prior did this fit give")
+    expect(visitor.find(".notice.doubtful")).to_have_count(0)
     visitor.fill("Prior of Registry", "dnorm(0, 1)")
     visitor.click("Run and see the result")
     expect(visitor.page.get_by_role("tab", name="Submodels")).to_have_attribute("aria-selected", "false")
@@ -112,7 +119,7 @@ def test_edited_data_are_run_unsaved_and_set_beside_the_earlier_run(visit, tmp_p
     visitor.page.locator("summary", has_text="Data").click()
     visitor.click("Edit the data of Trial")
     type_model(visitor, "y\n4\n5\n")
-    expect(visitor.page.locator(".values tbody td").last).to_have_text("5")
+    expect(visitor.find(".values tbody td").last).to_have_text("5")
     visitor.click("Run")
     visitor.sees("Ready to meld")
 
@@ -129,6 +136,9 @@ def test_edited_data_are_run_unsaved_and_set_beside_the_earlier_run(visit, tmp_p
         expect(
             visitor.page.locator("main").get_by_text(HOSTILE).locator("visible=true").first
         ).to_be_visible()
+    visitor.click("Export First")
+    visitor.sees("These files hold the study as it was")
+    expect(visitor.page.get_by_role("heading", level=2, name="First · Logarithmic")).to_be_visible()
     assert visitor.page.locator("img[src=x]").count() == 0
     assert visitor.page.evaluate("window.hacked") is None
 
@@ -163,7 +173,7 @@ def test_cancel_and_remove_lose_nothing_and_the_zip_opens(visit, tmp_path):
     visitor.sees("Delete this study")
 
 
-def test_a_script_a_density_an_estimate_and_tilted_draws_meld_to_the_exact_answer(visit, tmp_path):
+def test_a_script_a_density_an_estimate_and_tilted_draws_meld_to_the_exact_answer(regular, tmp_path):
     """Each prior is N(0, 1) on the log odds ratio. Comments give each likelihood's precision and mean."""
     script = (
         'fixed <- "model { OR ~ dlnorm(0, 1); y ~ dnorm(log(OR), 1) }"\nother <- "model { k ~ dexp(1) }"\n'
@@ -176,9 +186,11 @@ def test_a_script_a_density_an_estimate_and_tilted_draws_meld_to_the_exact_answe
     tilted = np.random.default_rng(0).normal(0.8, 0.2**0.5, 4_000)  # 3 and 1, times the tilt N(1, 1)
     pd.DataFrame({"lor": tilted}).to_parquet(tmp_path / "refit.parquet")
 
-    visitor = start(visit)
+    (visitor := regular).tab("Submodels")
     visitor.upload("Drop files", *files, tmp_path / "inla.csv", tmp_path / "refit.parquet")
     visitor.click("fixed")
+    visitor.sees("y has no data")
+    expect(visitor.page.get_by_text("rename = {")).to_have_count(0)
     visitor.page.get_by_role("button", name="outcome").first.click()
     visitor.fill("in Trial", "log(OR)")
     expect(visitor.page.get_by_label("Name of link 1")).to_have_value("lor")
@@ -204,8 +216,10 @@ def test_a_script_a_density_an_estimate_and_tilted_draws_meld_to_the_exact_answe
     assert_mean(visitor, "lor", (1 + 4 + 3 + 4) / (1 + 1 + 3 + 3 + 3))
 
 
-def test_bad_input_is_explained_in_the_page(visit, tmp_path):
-    visitor = start(visit, "hiv")
+def test_bad_input_is_explained_in_the_page(regular, tmp_path):
+    (visitor := regular).tab("Submodels")
+    (tmp_path / "own.zip").write_bytes(storage.to_zip(replace(load_study("hiv"), title="Mine")))
+    visitor.upload("open a study", tmp_path / "own.zip")
     visitor.click("Edit Study 12")
     visitor.upload("Drop files here", *write(tmp_path, broken_bug="model {\n  share_b ~\n"))
     visitor.sees("broken.bug line")
@@ -230,3 +244,22 @@ def test_bad_input_is_explained_in_the_page(visit, tmp_path):
     (tmp_path / "code.zip").write_bytes(write_zip({"study.toml": study, "m.py": b"1 / 0"}))
     visitor.upload("open a study", tmp_path / "code.zip")
     visitor.sees("is Python code")
+
+
+def test_elements_keep_the_labels_of_their_files(regular, tmp_path):
+    rng, entries, files = np.random.default_rng(0), [], {}
+    for name, mean in (("A", 0), ("B", 0.5)):
+        files[f"{name}.nc"] = netcdf(
+            {"posterior": ["north", HOSTILE]}, posterior={"effect": rng.normal(mean, 1, (2, 500, 2))}
+        )
+        entries.append(Entry(name, posterior_draws=(f"{name}.nc",), prior=("dnorm(0, 0.01)",)))
+    study = Study("Regions", link=("effect",), entries=tuple(entries), files=files)
+    (tmp_path / "regions.zip").write_bytes(storage.to_zip(study))
+    (visitor := regular).tab("Submodels")
+    visitor.upload("open a study", tmp_path / "regions.zip")
+    visitor.sees("Weight of B")
+    visitor.click("Run and see the result")
+    expect(visitor.find(".canvas .axis", has_text="effect[north]").first).to_be_visible()
+    visitor.tab("Runs")
+    expect(row_of(visitor, f"effect[{HOSTILE}]")).to_be_visible()
+    assert visitor.page.evaluate("window.hacked") is None

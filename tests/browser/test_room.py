@@ -87,15 +87,17 @@ def test_two_visitors_queue_apart_survive_a_killed_worker_and_can_share_a_link(v
     sees_median(bob, 1.5)
 
 
-def test_meldapp_serve_asks_for_its_password_and_the_page_comes_back_after_a_restart(browser, tmp_path):
-    command = ["meldapp.cli", "serve", "two-normals", "--no-warm"]
+def test_meldapp_serve_asks_for_its_password_and_the_page_comes_back_after_a_restart(profiles, tmp_path):
+    command = ["meldapp.cli", "serve", "two-normals", "--no-warm", "--prefix", "/meld"]
     settings = {"MELDAPP_HOME": str(tmp_path), "MELDAPP_PASSWORD": "pool", **ONE_EAGER_WORKER}
     with serving(command, tmp_path / "log", **settings) as (url, _):
-        visitor = Visitor(browser, url)
+        profiles(0).clear_cookies()
+        visitor = Visitor(profiles(0), f"{url}/meld")
         visitor.page.locator("[name=username]").fill("ann")
         visitor.page.locator("[name=password]").fill("pool")
         visitor.page.keyboard.press("Enter")
         visitor.sees("Pooled")
+        assert visitor.page.get_by_role("link", name="Logo").evaluate("(link) => link.pathname") == "/meld/"
         visitor.drag(2, 8 / 12, 10 / 12)  # the second mean goes from 2 to 4
         visitor.wait_for_layer("pool", "Math.abs(peak - 2) < 0.05")
         visitor.click("Run")

@@ -11,8 +11,8 @@ def node(visitor, name):
     return visitor.page.locator(f'.graph [data-action="toggle {name}"]')
 
 
-def test_lapwing_is_tied_mended_and_opened(visitor):
-    visitor.tab("Split")
+def test_lapwing_is_tied_mended_and_opened(regular):
+    (visitor := regular).tab("Split")
     visitor.sees("No joint model yet")
     visitor.click("Lapwing example")
     visitor.sees("2 parts, independent given the link")
@@ -26,8 +26,8 @@ def test_lapwing_is_tied_mended_and_opened(visitor):
     visitor.sees("Lapwings in decline, split at")
 
 
-def test_an_upload_is_refused_head_to_head_split_elsewhere_and_melded_back(visit, tmp_path):
-    visitor = visit("study=two-normals&ess=300")
+def test_an_upload_is_refused_head_to_head_split_elsewhere_and_melded_back(regular, tmp_path):
+    visitor = regular
     (model := tmp_path / f"{HOSTILE}.bug").write_text(MODEL)
     (data := tmp_path / "seen.csv").write_text("y,z\n1,2\n")
     visitor.tab("Split")
@@ -49,6 +49,6 @@ def test_an_upload_is_refused_head_to_head_split_elsewhere_and_melded_back(visit
     # a is N(1/2, 1/2) given y, and phi is a + b plus noise, where b is N(1, 1/2) given z.
     visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 0.5) < 0.25")
     visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 1.5) < 0.5")
-    visitor.page.get_by_text("All the numbers").click()
+    visitor.find("summary", has_text="All the numbers").click()
     visitor.sees("Joint model, fitted directly")
     assert visitor.page.evaluate("window.hacked") is None

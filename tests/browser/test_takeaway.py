@@ -3,7 +3,10 @@ import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
-from meldapp import meld
+from meldapp.melding.context import Context
+from meldapp.plots.report import report
+from meldapp.plots.takeaway import Takeaway
+from meldapp.study.build import build
 from meldapp.study.spec.study import Entry, Study
 from tests.browser.driving import Visitor
 
@@ -45,15 +48,21 @@ def test_files_arrive_in_the_browser_and_keep_to_the_run(visit):
     assert draws["phi"].mean() == pytest.approx(1, abs=4 / 1_000**0.5)
 
 
-def test_the_reports_sliders_work_from_disk_and_show_where_it_cannot_be_trusted(browser, tmp_path):
+def test_the_reports_sliders_work_from_disk_and_show_where_it_cannot_be_trusted(profiles, tmp_path):
     fit = "\n".join(map(str, ["a", *np.random.default_rng(0).normal(0, 1, 4_000)]))
     entries = (
         Entry("Fit", posterior_draws=("a.csv",), prior=("dnorm(0, 0.01)",)),
         Entry(ODD, prior=("dnorm(6, 2)",)),
     )
     study = Study(link=("a",), entries=entries, weights=(0.95, 0.05), files={"a.csv": fit.encode()})
-    visitor = Visitor(browser, meld(study, ess=300).save(tmp_path).as_uri(), offline=True)
+    run = build(study, Context()).run(study.pool(), ess=300)
+    (path := tmp_path / "report.html").write_bytes(report(Takeaway(study, run, {"ess": 300}, ())))
+    assert path.stat().st_size < 10**7
+    profiles("offline").set_offline(True)
+    visitor = Visitor(profiles("offline"), path.as_uri())
     page = visitor.page
+    for part in (".estimate", ".notice"):
+        expect(page.locator(f"header {part}").first).to_be_in_viewport()
     visitor.sees(f"Weight of {ODD}")
     visitor.sees("Red marks the weights")
     # The prior's precision is 0.01 w + 2 (1 − w), and the likelihood's is 0.99.

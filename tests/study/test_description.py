@@ -47,6 +47,28 @@ def test_a_size_that_was_filled_in_follows_the_data():
     assert list(described(entry, m_bug=MODEL, y_csv=b"y\n1\n2\n3\n").choices) == ["Use N = 3"]
 
 
+@pytest.mark.parametrize(
+    ("header", "answers"),
+    [
+        ("site,Y,X", ["Use N = 2"]),
+        ("site,y,dose", ["Use N = 2", "Use dose as x"]),
+        ("site,score,dose", ["Use dose as x", "Use N = 2", "Use score as y"]),
+    ],
+)
+def test_columns_with_other_names_lead_to_a_model_by_the_first_answers(header, answers):
+    files = {
+        "m_bug": MODEL.replace(b"(mu, 1)", b"(mu * x[i], 1)"),
+        "d_csv": f"{header}\na,1,3\nb,2,5\n".encode(),
+    }
+    entry = Entry("A", model="m.bug", data=("d.csv",))
+    for answer in answers:
+        label, keys = next(iter(described(entry, **files).choices.items()))
+        assert label == answer
+        entry = replace(entry, **keys)
+    found = described(entry, **files)
+    assert not found.problem and {node.name: node.kind for node in found.graph}["y"] == "observed"
+
+
 def test_a_column_that_the_model_leaves_out_is_named():
     entry = Entry("A", model="m.bug", data=("y.csv",), values={"N": 2})
     found = described(entry, m_bug=MODEL, y_csv=b"y,observer\n1,ann\n2,bob\n")

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from meldapp.runs import jobs
-from meldapp.study.predictive import REPLICATES
+from meldapp.study.predictive import PRIOR_DRAWS, REPLICATES
 from meldapp.study.spec.study import Entry, Study
 
 NORMAL = stats.norm.ppf((np.random.default_rng(0).permutation(REPLICATES) + 0.5) / REPLICATES)
@@ -38,6 +38,19 @@ def test_a_parent_with_no_draws_is_drawn_afresh_and_named():
     (found,) = predicted("u ~ dnorm(mu, 1); y ~ dnorm(u, 1)", {"y": 0}, phi=np.zeros(REPLICATES))
     assert found.redrawn == ("u",)
     assert found.replicates["melded"].std() == pytest.approx(np.sqrt(2), rel=ERROR)
+
+
+def test_a_parameter_has_its_own_submodels_prior_unless_that_is_improper():
+    body = b"model { mu ~ dnorm(3, 1); u ~ dnorm(mu, 1); b ~ dflat(); y ~ dnorm(u + b, 100) }"
+    own = Entry("Own", model="m.bug", link=("mu",), values={"y": 50})
+    study = Study(
+        link=("phi",), entries=(Entry("Expert", prior=("dnorm(0, 1)",)), own), files={"m.bug": body}
+    )
+    found = jobs.own_priors(study, ["u", "b", "other"], lambda *_: None)
+    (m, drawn), error = found.pop("u"), 4 / np.sqrt(PRIOR_DRAWS)
+    assert (m, found) == (1, {"b": (1, None)})
+    assert drawn.mean() == pytest.approx(3, abs=error * np.sqrt(2))
+    assert drawn.std() == pytest.approx(np.sqrt(2), rel=error)
 
 
 def test_a_multinomial_keeps_its_total_and_the_zeros_trick_is_not_checked():

@@ -182,6 +182,7 @@ class ModelData:
     def _doubt(self, variable: Variable, others: Sequence[str], mend: str) -> Doubt:
         name, entry, path = variable.name, self.entry, self.given.origin[others[0]]
         fitting = [other for other in others if _agree(self._array(other).shape, variable.shape)]
+        fitting.sort(key=self.given.levels.__contains__)  # a column of text is the least likely
         ignored = list(dict.fromkeys([*others, *(n for n in self._unused if self.given.origin[n] == path)]))
         choices: dict[str, dict] = {
             f"Use {other} as {name}": {"rename": {**entry.rename, other: name}} for other in fitting[:CHOICES]

@@ -89,7 +89,8 @@ class Sidebar(Form):
 
     def _show_status(self, *_: Any) -> None:
         state, parts = self.state, []
-        self._run.disabled = bool(state.obstacle) or not state.pool
+        # Material can lose the second of two quick changes, so it waits for the study to be read.
+        self._run.disabled = bool(state.obstacle or not state.pool or (state.loading and self._run.disabled))
         for record in state.active:
             step, fraction = next(reversed(record.job.steps.items()), (waiting(record.job), 0))
             head = tag(

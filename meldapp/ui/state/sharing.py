@@ -11,7 +11,10 @@ from meldapp.study.spec.study import Entry, Study, split_names
 
 NAME = re.compile(r"[^\W\d][\w.]*(\[\d+(, *\d+)*\])?")
 # Most models have one of these, and they are seldom the same quantity.
-NUISANCE = re.compile(r"(?i)(sigma|sig|sd|tau|prec|precision|var|deviance|dev|resdev|lp|lprior)([\W_\d].*)?")
+NUISANCE = re.compile(
+    r"(?i)(sigma|sig|sd|tau|prec|precision|var|deviance|dev|resdev|lp|lprior)([\W_\d].*)?"
+    r"|(b_)?intercept|alpha|b(eta)?_?0"
+)
 ALIKE = 0.6  # of difflib's ratio, as its own close matches have it
 COMPARED = 60  # of each submodel's names
 

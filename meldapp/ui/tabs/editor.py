@@ -88,7 +88,7 @@ class Editor(Viewer):
             "prior": pmui.TextInput(
                 label="Prior of the link",
                 placeholder="dnorm(0, 0.01)",
-                helper_text="As in BUGS: dbeta(6, 4), dnorm(mean, precision), dflat(). A ; parts components.",
+                helper_text="As in BUGS: dbeta(6, 4), dnorm(mean, precision), dflat(). Put ; between two.",
                 **FIELD,
             ),
             "quantiles": pmui.TextInput(

@@ -19,7 +19,7 @@ from meldapp.ui.widgets.html import Html
 from meldapp.ui.widgets.picker import LEVEL, STEPPER
 from meldapp.ui.widgets.uploads import Upload
 
-BUTTON: dict[str, Any] = {"margin": (0, 10, 0, 0)}
+BUTTON: dict[str, Any] = {"margin": 0}
 FIELD: dict[str, Any] = {"size": "small", "margin": (6, 10, 0, 0)}
 PRIORS = {"Automatically": "auto", "By a product of experts": "poe", "To one dictator": "dictatorial"}
 ADVICE = (
@@ -43,18 +43,22 @@ class SplitTab(Tab):
         upload = Upload("Upload a model and its data", splitting.upload, **BUTTON)
 
         self._link = pmui.TextInput(
-            label="Link to split at", placeholder="theta, p[12]", sizing_mode="stretch_width", **FIELD
+            label="Link to split at",
+            placeholder="theta, p[12]",
+            width=None,
+            styles={"flex": "1 1 14rem"},
+            **FIELD,
         )
         self._batches = pmui.IntInput(
             label="Batches", value=1, start=1, end=limits.SUBMODELS, width=140, sx=STEPPER, **FIELD
         )
         self._prior = pmui.Select(label="Share out its prior", options=PRIORS, width=230, sx=LEVEL, **FIELD)
-        self._fields = pn.Row(self._link, self._batches, self._prior, sizing_mode="stretch_width", margin=0)
+        self._fields = pn.FlexBox(self._link, self._batches, self._prior, margin=0, gap="6px 0")
         for field in self._fields:
             field.param.watch(self._typed, "value")
         self._head, self._body, self._status, self._parts = (Html(on_action=self.act) for _ in range(4))
         self.layout[:] = [
-            pn.FlexBox(upload, self._own, example, margin=0),
+            pn.FlexBox(upload, self._own, example, margin=0, gap="6px 10px"),
             self._fields,
             self._head,
             self._body,

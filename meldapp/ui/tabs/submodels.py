@@ -80,16 +80,11 @@ class SubmodelsTab(Tab):
         self._drop = Upload("", self._dropped, hint=DROP_HINT, sizing_mode="stretch_width", margin=0)
         self._failure, self._status, self._links, self._cards = (form(self.act) for _ in range(4))
         self._scales = pn.FlexBox(self._matching, self._reference, align_items="center", margin=0)
-        self._overview = [
-            toolbar,
-            self._drop,
-            self._failure,
-            self._status,
-            self._links,
-            self._scales,
-            self._cards,
-        ]
-        self._showing: list[Any] = []
+        parts = toolbar, self._drop, self._failure, self._status, self._links, self._scales, self._cards
+        self._overview = pn.Column(*parts, sizing_mode="stretch_width", margin=0, styles={"gap": "10px"})
+        self._place = pn.Column(sizing_mode="stretch_width", margin=0)  # of an open editor
+        self._showing: Editor | None = None
+        self.layout[:] = [self._place, self._overview]
         self._editors: dict[str, Editor] = {}  # by study, so that a look at another one loses no work
         self._proposal: tuple[object, LinkTable] | None = None  # as the visitor left it, and what it was for
         self._found: list[Description | None] = []
@@ -104,8 +99,9 @@ class SubmodelsTab(Tab):
             editor = draft and Editor(state, draft, partial(self._close, state.key))
         if editor:
             self._editors[state.key] = editor
-        if self._showing != (wanted := [editor] if editor else self._overview):
-            self.layout[:] = self._showing = wanted
+        if self._showing is not editor:
+            self._showing, self._place[:] = editor, [editor] if editor else []
+        self._place.visible, self._overview.visible = bool(editor), not editor
         self._title.value, self._matching.value = study.title, bool(study.reference)
         self._reference.param.update(value=study.reference, visible=bool(study.reference))
         self._scales.visible = bool(study.link or study.reference)

@@ -1,5 +1,7 @@
 """A submodel's card, and the part of it that its editor shows too."""
 
+import re
+
 from markupsafe import Markup
 
 from meldapp.errors import MeldError
@@ -36,6 +38,7 @@ KEY = (
     "↻ marks an array whose elements depend on each other."
 )
 LISTED = 24
+ABOUT_TOML = re.compile(r'study\.toml|\w = ["\[{]')
 
 
 def question(entry: Entry, found: Description, m: int, *, named: bool = False) -> Markup:
@@ -56,11 +59,17 @@ def question(entry: Entry, found: Description, m: int, *, named: bool = False) -
         return notice(
             "info" if found.question and found.problem else "rough",
             name,
-            found.question or found.problem,
+            _without_toml(found.question or found.problem),
             tag("div", *answers, cls="chips"),
         )
     mend = button("Edit", f"edit {m}", title=f"Mend {entry.name}") if named else ""
     return notice("doubtful", name, found.problem, mend) if found.problem else EMPTY
+
+
+def _without_toml(text: str) -> str:
+    """A message ends with how to answer it in the study file. Here there are buttons for that."""
+    first, *rest = re.split(r"(?<=[.?]) (?=[A-Z])", text)
+    return " ".join([first, *(sentence for sentence in rest if not ABOUT_TOML.search(sentence))])
 
 
 def card(study: Study, m: int, found: Description | None, method: str) -> Markup:

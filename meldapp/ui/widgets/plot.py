@@ -8,16 +8,7 @@ import holoviews as hv
 import numpy as np
 import panel as pn
 from bokeh.core.properties import validate, value
-from bokeh.models import (
-    BoxZoomTool,
-    ColumnDataSource,
-    Glyph,
-    GlyphRenderer,
-    HoverTool,
-    ResetTool,
-    ZoomInTool,
-    ZoomOutTool,
-)
+from bokeh.models import BoxZoomTool, ColumnDataSource, Glyph, GlyphRenderer, HoverTool, ResetTool
 from panel.viewable import Viewer
 
 from meldapp.plots.charts.chart import Chart, Layer
@@ -51,7 +42,7 @@ def _figure(chart: Chart) -> Any:
             for name, layer in chart.layers.items()
         ],
         output_backend="canvas",  # WebGL blots dotted lines, and is slow without a graphics card
-        tools=[box := BoxZoomTool(description="Drag to zoom"), *_buttons()],
+        tools=[box := BoxZoomTool(description="Drag to zoom"), ResetTool(description="Reset the axes")],
         toolbar_location="above",
         outline_line_color=None,
         sizing_mode="stretch_both",
@@ -68,14 +59,6 @@ def _figure(chart: Chart) -> Any:
                 HoverTool(renderers=[renderer], tooltips=tips, formatters=formats, visible=False)
             )
     return figure
-
-
-def _buttons() -> list[Any]:
-    return [
-        ZoomOutTool(factor=0.5, maintain_focus=False, description="Zoom out"),
-        ZoomInTool(factor=0.5, description="Zoom in"),
-        ResetTool(description="Reset the axes"),
-    ]
 
 
 class Plot(Viewer):

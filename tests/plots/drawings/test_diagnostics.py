@@ -4,10 +4,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from meldapp.melding.results.verdict import Check, verdict_of
 from meldapp.plots.drawings.axes import Axis
 from meldapp.plots.drawings.intervals import predictive_svg
 from meldapp.plots.drawings.traces import rank_counts
+from meldapp.plots.text.markup import verdict_notice
 from meldapp.study.predictive import Prediction
+from meldapp.study.spec.study import Study
 
 RNG = np.random.default_rng(0)
 
@@ -22,6 +25,14 @@ def test_an_axis_holds_any_values_and_its_ticks(values):
 def test_a_precision_gets_a_log_scale_and_a_share_does_not():
     assert Axis.over(RNG.uniform(0.001, 2, 500) ** -2, 0, 1).note
     assert not Axis.over(RNG.uniform(1e-4, 1, 500), 0, 1).note
+
+
+def test_a_verdict_calls_a_parameter_by_its_label():
+    study = Study(labels={"a": "<φ> · Share", "s": "Spread"})
+    assert "this: &lt;φ&gt; has only 12 effective" in verdict_notice(
+        verdict_of([Check("ESS", "a", 12)]), study
+    )
+    assert "disagree on Spread (A) (R-hat" in verdict_notice(verdict_of([Check("R-hat", "s (A)", 2)]), study)
 
 
 def test_ranks_show_a_stray_chain_but_not_ties():

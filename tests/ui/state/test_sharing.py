@@ -36,6 +36,7 @@ def chain(state, workers):
 @pytest.mark.parametrize(
     ("names", "own"),
     [
+        (("alpha slope", "b_Intercept b_dose"), ["slope", "b_dose"]),
         (("sigma u* theta", "sigma theta"), ["theta", "theta"]),
         (("base lor", "p* sigma logOR", "b_Intercept b_log_or sigma"), ["lor", "logOR", "b_log_or"]),
         (("y* tau mu", "sd effect"), ["mu", "effect"]),
