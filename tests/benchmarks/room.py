@@ -26,6 +26,7 @@ ROUNDS = 2  # the first leaves behind what is loaded once; a leak would show in 
 PAUSE = 0.5  # seconds between a verdict and the next release
 LEAVING = 70  # seconds in which Bokeh notices that sessions have gone
 PATIENCE = 900
+TRUSTED = "Reliable", "Usable"
 
 
 def models(node):
@@ -54,8 +55,8 @@ class Session:
         self._send("PULL-DOC-REQ", {})
         self._models = list(models(json.loads(document := await self.hears('"roots"'))))
         self._event("document_ready", [])
-        if "Reliable" not in document and "run=" in query:
-            await self.hears("Reliable")
+        if "run=" in query and not any(word in document for word in TRUSTED):
+            await self.hears(*TRUSTED)
         return self
 
     async def hears(self, *words):

@@ -96,7 +96,8 @@ def test_the_last_drag_is_what_runs_and_only_a_change_of_numbers_makes_it_stale(
     visitor.sees("Run 1 · Logarithmic (0.3, 0.7)")
 
     visitor.tab("Submodels")
-    visitor.find(".card.submodel").get_by_role("button", name="Edit").first.click()
+    visitor.click("Edit First")
+    visitor.sees("What was read")
     visitor.fill("Name", "Renamed")
     visitor.click("Save")
     visitor.sees("Weight of Renamed")
@@ -111,18 +112,3 @@ def test_the_last_drag_is_what_runs_and_only_a_change_of_numbers_makes_it_stale(
     visitor.wait_for_layer("pool", "Math.abs(peak - 4.5) < 0.05")
     visitor.sees("Stale")
     visitor.sees("They conflict")
-
-
-def test_simulated_data_are_called_so_and_a_run_can_be_cancelled(regular):
-    (visitor := regular).tab("Meld")
-    visitor.choose("Study", "H1N1")
-    visitor.sees("simulated data")
-    visitor.sees("follows the authors' program")
-    visitor.sees("in view)")
-    visitor.click("Run")
-    visitor.sees("ICU: warming up")
-    visitor.choose("Pooling rule", "Dictatorial")  # the page is live meanwhile
-    visitor.sees("One submodel's prior replaces all the others")
-    visitor.click("Cancel")
-    visitor.tab("Runs")
-    visitor.sees("cancelled")

@@ -69,9 +69,12 @@ def test_three_submodels_meld_in_six_actions_and_the_run_can_be_looked_into(regu
         audit_bug=AUDIT,
         counts_txt="list(z = 1)",
     )
-    draws = np.random.default_rng(0).normal(2, 0.5, (7_000, 125))
+    draws = np.random.default_rng(0).normal(2, 0.5, (4_000, 125))
     header = ",".join(["b_theta", *(f"u[{k}]" for k in range(1, 125))])
-    np.savetxt(registry := tmp_path / "registry.csv", draws, "%.22f", ",", header=header, comments="")
+    remarks = ("# " + "a remark " * 1_000 + "\n") * 2_400  # as long to send as draws, and quicker to meld
+    np.savetxt(
+        registry := tmp_path / "registry.csv", draws, "%.6f", ",", header=remarks + header, comments=""
+    )
     assert registry.stat().st_size > 20 * 2**20  # the websocket's cap
 
     (visitor := regular).tab("Submodels")
