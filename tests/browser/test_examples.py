@@ -78,9 +78,8 @@ def test_the_whole_path_on_hiv(regular, server):
 
 
 def test_the_last_drag_is_what_runs_and_only_a_change_of_numbers_makes_it_stale(visit):
-    visitor = visit("study=hiv&seed=15")
-    visitor.choose("Study", "Two normal priors")
-    visitor.sees("The paper's pooling figure")  # until then the pool is hiv's, which also peaks at 1
+    visitor = visit("study=two-normals&seed=15")
+    visitor.sees("The paper's pooling figure")
     visitor.wait_for_layer("pool", "Math.abs(peak - 1) < 0.05")
     start, end = visitor.slider_at(0, 0.5), visitor.slider_at(0, 0.1)
     visitor.page.mouse.move(*start)
@@ -102,7 +101,7 @@ def test_the_last_drag_is_what_runs_and_only_a_change_of_numbers_makes_it_stale(
     visitor.click("Save")
     visitor.sees("Weight of Renamed")
     visitor.tab("Compare")
-    visitor.sees("Renamed alone")
+    expect(visitor.find(".canvas .row", has_text="Renamed alone")).to_be_visible()
     visitor.tab("Meld")
     visitor.drag(0, 0.3, 0.1)
     visitor.wait_for_layer("melded interval median", "Math.abs(x[0] - 1.8) < 0.05")

@@ -71,15 +71,18 @@ def test_three_submodels_meld_in_six_actions_and_the_run_can_be_looked_into(regu
     )
     draws = np.random.default_rng(0).normal(2, 0.5, (4_000, 125))
     header = ",".join(["b_theta", *(f"u[{k}]" for k in range(1, 125))])
-    remarks = ("# " + "a remark " * 1_000 + "\n") * 2_400  # as long to send as draws, and quicker to meld
-    np.savetxt(
-        registry := tmp_path / "registry.csv", draws, "%.6f", ",", header=remarks + header, comments=""
-    )
+    with (registry := tmp_path / "registry.csv").open("w") as file:
+        np.savetxt(file, draws[:2_000], "%.6f", ",", header=header, comments="")
+        file.write(
+            ("# " + "a remark " * 1_000 + "\n") * 2_000
+        )  # as long to send as draws, and quicker to meld
+        np.savetxt(file, draws[2_000:], "%.6f", ",")
     assert registry.stat().st_size > 20 * 2**20  # the websocket's cap
 
     (visitor := regular).tab("Submodels")
     visitor.upload("Drop files", *files, registry)
     visitor.click("Use N = 4")
+    visitor.sees("4,000 draws")
     visitor.sees("does not use clinic")
     expect(visitor.page.get_by_role("combobox", name="in Registry")).to_have_value("b_theta")
     visitor.click("Link them")
@@ -99,7 +102,7 @@ def test_three_submodels_meld_in_six_actions_and_the_run_can_be_looked_into(regu
     visitor.sees("0 of 4 alone")
     expect(page.get_by_role("img", name="Predictive check of y").locator(".datum")).to_have_count(4)
     visitor.click("Mean")  # the link's mean is the least
-    visitor.click("Mean")
+    visitor.click("Mean ↑")
     expect(row_of(visitor, "Theta")).to_have_count(0)
     visitor.fill("Find a parameter", "u[124]")
     visitor.click("u[124]")
