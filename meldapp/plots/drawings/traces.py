@@ -37,8 +37,8 @@ def trace_svg(draws: np.ndarray, label: str) -> Markup:
 
 def rank_counts(draws: np.ndarray) -> np.ndarray:
     """Of shape (chains, bins). Ties are broken at random, or a count's even mixing would look uneven."""
-    tied = array_stats.compute_ranks(draws.astype(float).ravel())  # ArviZ gives ties their mean rank
-    ranks = array_stats.compute_ranks(tied + np.random.default_rng(0).uniform(0, 0.5, draws.size))
+    levels = np.unique(draws.ravel(), return_inverse=True)[1]
+    ranks = array_stats.compute_ranks(levels + np.random.default_rng(0).random(draws.size))
     bins = {"bins": BINS, "range": (0.5, draws.size + 0.5), "density": False}
     return array_stats.histogram(ranks.reshape(draws.shape), **bins)[0]
 
