@@ -10,7 +10,7 @@ from panel.util import edit_readonly
 from meldapp.bundled import ASSETS, OPENING
 from meldapp.melding.context import digest
 from meldapp.study.spec.study import Study
-from meldapp.ui.session import Scheduler, tidy_soon
+from meldapp.ui.session import Scheduler, on_a_phone, tidy_soon
 from meldapp.ui.sidebar.sidebar import Sidebar
 from meldapp.ui.state import address, backend
 from meldapp.ui.state.state import State
@@ -20,6 +20,7 @@ from meldapp.ui.tabs.runs import RunsTab
 from meldapp.ui.tabs.sensitivity import SensitivityTab
 from meldapp.ui.tabs.split import SplitTab
 from meldapp.ui.tabs.submodels import SubmodelsTab
+from meldapp.ui.tabs.tab import Tab
 from meldapp.ui.tabs.takeaway import TakeawayTab
 from meldapp.ui.widgets.window import THEME_COOKIE, Window, visitor_token
 
@@ -65,16 +66,15 @@ def page(key: str = OPENING, study: Study | None = None) -> pmui.Page:
     state.welcome()
     pn.state.on_session_destroyed(lambda _: state.close())
     pn.state.on_session_destroyed(lambda _: tidy_soon())
-    # A guess, until the browser tells its width
-    agent = pn.state.headers.get("User-Agent", "")
-    on_a_phone = "Mobi" in agent and "iPad" not in agent
     dark = query.get("theme", pn.state.cookies.get(THEME_COOKIE)) == "dark"
-    window = Window(state, visitor, presenting="present" in query, narrow=on_a_phone, dark=dark)
+    # Until the browser tells its width, `narrow` is a guess.
+    window = Window(state, visitor, presenting="present" in query, narrow=on_a_phone(), dark=dark)
     sidebar, dock = Sidebar(state), pn.Column(sizing_mode="stretch_width", margin=0, styles=DOCK)
     logo = ASSETS / "logo.svg"
     view = pmui.Page(
         title="meldapp",
         logo=logo,
+        site_url="?",  # this page afresh, under whatever prefix
         favicon=logo,
         sidebar=[sidebar],
         header=[window],
@@ -113,12 +113,15 @@ def page(key: str = OPENING, study: Study | None = None) -> pmui.Page:
     return view
 
 
-def _tabs(state: State) -> pmui.Tabs:
-    views = [tab(state) for tab in TABS]
-    names = [view.title.lower().replace(" ", "-") for view in views]
-    frames = [pn.Column(sizing_mode="stretch_width", margin=0) for _ in views]
-    tabs = pmui.Tabs(
-        *zip((view.title for view in views), frames, strict=True),
+def _tabs(state: State) -> pn.Column:
+    """An opened tab is only hidden. Material's Tabs would mount it again, and lose updates meanwhile."""
+    names = [tab.title.lower().replace(" ", "-") for tab in TABS]
+    views: dict[int, Tab] = {}  # a tab costs nothing until it is first opened
+    frames = [pn.Column(sizing_mode="stretch_width", margin=0, visible=False) for _ in TABS]
+    menu = pmui.TabMenu(
+        items=[tab.title for tab in TABS],
+        color="primary",
+        variant="scrollable",
         sizing_mode="stretch_width",
         margin=0,
         sx={"& .MuiTab-root": TAB_STYLE},
@@ -127,13 +130,17 @@ def _tabs(state: State) -> pmui.Tabs:
     def switch(*_: Any) -> None:
         if state.tab not in names:  # as "priors" in an older address
             state.tab = "meld"
-        tabs.active = active = names.index(state.tab)
-        for number, view in enumerate(views):
-            view.set_on_show(number == active)
-        if not frames[active].objects:  # a tab costs nothing to send until it is first opened
-            frames[active].append(views[active])
+        menu.active = active = names.index(state.tab)
+        if active not in views:
+            views[active] = TABS[active](state)
+        with pn.io.hold():
+            for number, view in list(views.items()):
+                view.set_on_show(number == active)
+                frames[number].visible = number == active
+            if not frames[active].objects:
+                frames[active].append(views[active])
 
     switch()
     state.param.watch(switch, "tab")
-    tabs.param.watch(lambda event: state.param.update(tab=names[event.new]), "active")
-    return tabs
+    menu.param.watch(lambda event: state.param.update(tab=names[event.new]), "active")
+    return pn.Column(menu, *frames, sizing_mode="stretch_width", margin=0)

@@ -11,7 +11,7 @@ from meldapp.plots.palette import MELDED
 from meldapp.plots.text import markup
 from meldapp.plots.text.markup import button, notice, tag
 from meldapp.ui.sidebar.published_data import PublishedData
-from meldapp.ui.sidebar.run_settings import RunSettings
+from meldapp.ui.sidebar.run_settings import folded_settings
 from meldapp.ui.state.state import State
 from meldapp.ui.tabs.runs import waiting
 from meldapp.ui.widgets.form import FIELD, Form
@@ -54,7 +54,7 @@ class Sidebar(Form):
             self._controls,
             self._run,
             self._status,
-            RunSettings(self.state),
+            folded_settings(self.state),
             self._exercises,
             sizing_mode="stretch_width",
             margin=(10, 4),
@@ -89,7 +89,8 @@ class Sidebar(Form):
 
     def _show_status(self, *_: Any) -> None:
         state, parts = self.state, []
-        self._run.disabled = bool(state.obstacle) or not state.pool
+        # Material can lose the second of two quick changes, so it waits for the study to be read.
+        self._run.disabled = bool(state.obstacle or not state.pool or (state.loading and self._run.disabled))
         for record in state.active:
             step, fraction = next(reversed(record.job.steps.items()), (waiting(record.job), 0))
             head = tag(
