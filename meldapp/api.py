@@ -13,7 +13,7 @@ from meldapp.errors import MeldError
 from meldapp.melding.comparisons import sensitivity
 from meldapp.melding.comparisons.run import Run, select
 from meldapp.melding.context import Context
-from meldapp.melding.marginals.estimators import Estimator
+from meldapp.melding.marginals.estimation.estimators import Estimator
 from meldapp.melding.meld import Melding, check_ess, single_threaded
 from meldapp.melding.model.pooling import Pool
 from meldapp.melding.model.submodel import ONLY_A_PRIOR

@@ -13,7 +13,7 @@ from meldapp.melding.comparisons import conflict, normal
 from meldapp.melding.comparisons.cut import cut_posterior
 from meldapp.melding.comparisons.run import Run
 from meldapp.melding.context import Context
-from meldapp.melding.marginals.estimators import Estimator
+from meldapp.melding.marginals.estimation.estimators import Estimator
 from meldapp.melding.marginals.marginal import Marginal, by_row
 from meldapp.melding.marginals.priors import PriorView
 from meldapp.melding.marginals.scales import Scale

@@ -6,8 +6,8 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from meldapp.bugs.compiler import vocabulary
-from meldapp.bugs.compiler.formula import evaluate_expression
+from meldapp.bugs.compiler.expressions import vocabulary
+from meldapp.bugs.compiler.expressions.formula import evaluate_expression
 from meldapp.bugs.distributions.functions import DISTRIBUTION_FUNCTIONS
 from meldapp.bugs.distributions.multivariate import MULTIVARIATE
 from meldapp.bugs.distributions.univariate import UNIVARIATE

@@ -1,7 +1,7 @@
 import re
 from pathlib import Path
 
-from meldapp.bugs.compiler.vocabulary import DISTRIBUTIONS
+from meldapp.bugs.compiler.expressions.vocabulary import DISTRIBUTIONS
 from meldapp.bugs.numerics import functions
 from meldapp.bugs.syntax.parser import ALIASES
 

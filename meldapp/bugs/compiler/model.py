@@ -13,13 +13,13 @@ from meldapp.bugs.compiler.constraints import (
     with_data_for,
     without_zero_shares,
 )
+from meldapp.bugs.compiler.expressions.vocabulary import CARS
 from meldapp.bugs.compiler.graph import Graph
 from meldapp.bugs.compiler.problems import Budget, blaming
 from meldapp.bugs.compiler.relations import Relation, relate
 from meldapp.bugs.compiler.spatial import in_basis
 from meldapp.bugs.compiler.terms import Apply, Const, Gather, Term, constant, evaluate, gathers, rows_reading
 from meldapp.bugs.compiler.unroll import Placed, in_even_groups, unroll
-from meldapp.bugs.compiler.vocabulary import CARS
 from meldapp.bugs.distributions.univariate import EXTENDABLE
 from meldapp.bugs.numerics.arrays import maximum, minimum
 from meldapp.bugs.syntax.parser import parse

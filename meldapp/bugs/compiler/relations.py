@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meldapp.bugs.compiler.calls import check_lengths
+from meldapp.bugs.compiler.expressions.calls import check_lengths
+from meldapp.bugs.compiler.expressions.shapes import describe, fit, squeezed
+from meldapp.bugs.compiler.expressions.vocabulary import CARS, SUMS, unknown_distribution
 from meldapp.bugs.compiler.problems import Problem
-from meldapp.bugs.compiler.shapes import describe, fit, squeezed
 from meldapp.bugs.compiler.terms import Apply, Const, Gather, Term, at_rows, constant, evaluate, gathers
 from meldapp.bugs.compiler.unroll import Placed
-from meldapp.bugs.compiler.vocabulary import CARS, SUMS, unknown_distribution
 from meldapp.bugs.distributions.multivariate import MULTIVARIATE, Multivariate
 from meldapp.bugs.distributions.univariate import UNIVARIATE, Univariate
 from meldapp.bugs.numerics.arrays import log, maximum, minimum, where

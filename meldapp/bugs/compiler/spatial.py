@@ -12,7 +12,7 @@ from scipy import linalg
 from scipy.sparse import csgraph
 
 from meldapp.bugs.compiler.elements import Elements
-from meldapp.bugs.compiler.lowering import Lowering
+from meldapp.bugs.compiler.expressions.lowering import Lowering
 from meldapp.bugs.compiler.problems import Problem
 from meldapp.bugs.compiler.relations import Relation
 from meldapp.bugs.compiler.terms import Apply, Gather, Term, at_rows, constant

@@ -15,11 +15,11 @@ import numpy as np
 
 from meldapp import limits
 from meldapp.bugs.compiler.elements import Elements
-from meldapp.bugs.compiler.lowering import Lowering, Ragged
+from meldapp.bugs.compiler.expressions.lowering import Lowering, Ragged
+from meldapp.bugs.compiler.expressions.shapes import check_rank, describe, squeezed
+from meldapp.bugs.compiler.expressions.vocabulary import CARS
 from meldapp.bugs.compiler.problems import Budget, NotYet, Problem, blaming, check_size
-from meldapp.bugs.compiler.shapes import check_rank, describe, squeezed
 from meldapp.bugs.compiler.terms import Term, evaluate, reshaped, rows_reading
-from meldapp.bugs.compiler.vocabulary import CARS
 from meldapp.bugs.distributions.multivariate import MULTIVARIATE
 from meldapp.bugs.syntax.tree import Call, Loop, Name, Number, Source, Span, Statement, names_in, walk
 from meldapp.errors import MeldError

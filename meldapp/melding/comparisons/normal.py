@@ -14,7 +14,7 @@ from scipy import linalg
 from meldapp.errors import MeldError
 from meldapp.melding.comparisons.conflict import is_comparable
 from meldapp.melding.context import Context, digest
-from meldapp.melding.marginals.estimators import Estimator, errors_of
+from meldapp.melding.marginals.estimation.estimators import Estimator, errors_of
 from meldapp.melding.marginals.marginal import Marginal
 from meldapp.melding.model.links import Links
 from meldapp.melding.model.pooling import Pool

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from meldapp.melding.marginals import estimators, forward
+from meldapp.melding.marginals import forward
+from meldapp.melding.marginals.estimation import estimators
 from meldapp.melding.mixture import Mixture
 from meldapp.melding.model.submodel import Function, Simulated
 from meldapp.melding.model.support import Support

@@ -16,10 +16,11 @@ from scipy.sparse import csgraph
 from meldapp.errors import MeldError
 from meldapp.melding.context import Context, digest, stream
 from meldapp.melding.convergence import redundancy
-from meldapp.melding.marginals import estimators, forward, latent_normal
+from meldapp.melding.marginals import forward, latent_normal
 from meldapp.melding.marginals.averaging import Average
-from meldapp.melding.marginals.estimators import Estimate, Estimator
-from meldapp.melding.marginals.measurement import Unseen, measure
+from meldapp.melding.marginals.estimation import estimators
+from meldapp.melding.marginals.estimation.estimators import Estimate, Estimator
+from meldapp.melding.marginals.estimation.measurement import Unseen, measure
 from meldapp.melding.model.submodel import (
     Drawn,
     Estimated,

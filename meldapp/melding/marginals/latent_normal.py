@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from meldapp.melding.marginals.estimators import Estimate, in_chunks
-from meldapp.melding.marginals.logspline import REPLICATES
+from meldapp.melding.marginals.estimation.estimators import Estimate, in_chunks
+from meldapp.melding.marginals.estimation.logspline import REPLICATES
 from meldapp.melding.model.submodel import Function, Simulated
 from meldapp.melding.model.support import Support
 from meldapp.melding.moments import PROBES, TOLERANCE, are_affine

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from meldapp.melding.context import Context
-from meldapp.melding.marginals.estimators import REPLICATES, Estimator
+from meldapp.melding.marginals.estimation.estimators import REPLICATES, Estimator
 from meldapp.melding.marginals.factors import KEPT_DRAWS, KINDS, PROPER, factors_of
 from meldapp.melding.model.links import Links
 from meldapp.melding.model.submodel import Drawn, Improper, PriorPart, Simulated, Submodel

@@ -7,7 +7,7 @@ from itertools import permutations
 
 import numpy as np
 
-from meldapp.melding.marginals.estimators import standard_error
+from meldapp.melding.marginals.estimation.estimators import standard_error
 from meldapp.melding.marginals.factors import PROPER
 from meldapp.melding.marginals.lattice import Lattice
 from meldapp.melding.marginals.marginal import Marginal

@@ -12,7 +12,7 @@ import numpy as np
 from meldapp.errors import MeldError
 from meldapp.melding.context import Context, digest
 from meldapp.melding.convergence import redundancy
-from meldapp.melding.marginals.estimators import Estimator
+from meldapp.melding.marginals.estimation.estimators import Estimator
 from meldapp.melding.marginals.factors import PROPER
 from meldapp.melding.marginals.marginal import Marginal
 from meldapp.melding.marginals.scales import Scale, quantile_table

@@ -22,7 +22,7 @@ from meldapp.melding.engines import conditional
 from meldapp.melding.engines.arrays import CHAINS
 from meldapp.melding.engines.chains import Chains
 from meldapp.melding.engines.proposals import Proposal
-from meldapp.melding.marginals.estimators import errors_of
+from meldapp.melding.marginals.estimation.estimators import errors_of
 from meldapp.melding.model.pooling import Pool
 from meldapp.melding.model.submodel import Submodel, Table
 from meldapp.melding.moments import kish, normalised, resampled

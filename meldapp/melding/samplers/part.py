@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from meldapp.melding.context import Context
-from meldapp.melding.marginals import estimators
+from meldapp.melding.marginals.estimation import estimators
 from meldapp.melding.marginals.factors import Factor, from_draws
 from meldapp.melding.marginals.marginal import HEADROOM, Marginal, by_row
 from meldapp.melding.marginals.scales import Scale

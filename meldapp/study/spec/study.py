@@ -8,7 +8,7 @@ from typing import Any
 
 from meldapp.errors import MeldError
 from meldapp.melding.context import digest
-from meldapp.melding.marginals.estimators import Estimator
+from meldapp.melding.marginals.estimation.estimators import Estimator
 from meldapp.melding.model.pooling import Pool
 
 

@@ -13,7 +13,7 @@ from meldapp import limits
 from meldapp.errors import MeldError
 from meldapp.formats import decode
 from meldapp.formats.text.wording import suggestion
-from meldapp.melding.marginals.estimators import Estimator
+from meldapp.melding.marginals.estimation.estimators import Estimator
 from meldapp.melding.model.pooling import Pool
 from meldapp.study.spec.keys import (
     CONTROL,

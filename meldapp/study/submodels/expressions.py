@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from meldapp.bugs.compiler.formula import evaluate_expression
+from meldapp.bugs.compiler.expressions.formula import evaluate_expression
 from meldapp.bugs.syntax.parser import parse_expression
 from meldapp.bugs.syntax.tree import Expression, Name, Span, walk
 from meldapp.errors import MeldError

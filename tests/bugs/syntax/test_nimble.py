@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from meldapp.bugs.compiler.formula import evaluate_expression
+from meldapp.bugs.compiler.expressions.formula import evaluate_expression
 from meldapp.bugs.compiler.model import Model
 from meldapp.bugs.evaluation.density import Density
 from meldapp.bugs.syntax.parser import parse, parse_expression

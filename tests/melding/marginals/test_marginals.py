@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from meldapp.errors import MeldError
-from meldapp.melding.marginals.estimators import Estimator
+from meldapp.melding.marginals.estimation.estimators import Estimator
 from meldapp.melding.results.checks import judge
 from tests.melding.studies import assert_matches, csv, melding_of, model, moments, pool
 

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from meldapp.melding.marginals.estimators import Estimator
+from meldapp.melding.marginals.estimation.estimators import Estimator
 from meldapp.melding.model.pooling import Pool
 from meldapp.melding.results.checks import judge
 from meldapp.melding.samplers import attempts

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from meldapp import MeldError, limits
 from meldapp.bundled import EXAMPLES, example_names
-from meldapp.melding.marginals.estimators import Estimator
+from meldapp.melding.marginals.estimation.estimators import Estimator
 from meldapp.study.spec import toml
 from meldapp.study.spec.study import Control, Entry, Study
 

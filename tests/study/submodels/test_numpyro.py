@@ -14,7 +14,7 @@ import meldapp
 from meldapp import MeldError
 from meldapp.formats import read_zip
 from meldapp.melding.context import Context
-from meldapp.melding.marginals.estimators import Estimator
+from meldapp.melding.marginals.estimation.estimators import Estimator
 from meldapp.melding.marginals.marginal import Marginal
 from meldapp.melding.model.submodel import Improper
 from meldapp.study.spec import storage

@@ -5,7 +5,7 @@ import numpy as np
 from meldapp.bugs.compiler.cuts import sides_of
 from meldapp.melding.comparisons.cut import cut_posterior
 from meldapp.melding.context import Context
-from meldapp.melding.marginals.estimators import Estimator
+from meldapp.melding.marginals.estimation.estimators import Estimator
 from meldapp.melding.marginals.marginal import Marginal
 from meldapp.melding.model.links import Links
 from meldapp.melding.results.posterior import Posterior

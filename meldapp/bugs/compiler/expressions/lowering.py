@@ -8,10 +8,10 @@ from math import prod
 
 import numpy as np
 
-from meldapp.bugs.compiler import calls, vocabulary
 from meldapp.bugs.compiler.elements import PADDING, Elements
+from meldapp.bugs.compiler.expressions import calls, vocabulary
+from meldapp.bugs.compiler.expressions.shapes import check_rank, fit
 from meldapp.bugs.compiler.problems import Budget, Empty, NotYet, Problem, check_size
-from meldapp.bugs.compiler.shapes import check_rank, fit
 from meldapp.bugs.compiler.terms import (
     Apply,
     Const,

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from meldapp.bugs.compiler.elements import Elements
-from meldapp.bugs.compiler.lowering import Lowering
+from meldapp.bugs.compiler.expressions.lowering import Lowering
 from meldapp.bugs.compiler.problems import Problem, blaming
 from meldapp.bugs.compiler.terms import evaluate
 from meldapp.bugs.syntax.tree import Expression, names_in

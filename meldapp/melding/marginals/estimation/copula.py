@@ -8,7 +8,7 @@ the widest kernel that agrees with all narrower ones, and neighbouring anchors a
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from meldapp.melding.marginals.logspline import REPLICATES
+from meldapp.melding.marginals.estimation.logspline import REPLICATES
 from meldapp.melding.moments import quadratic_terms, whitening_of
 
 ANCHORS = 240

@@ -12,8 +12,8 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 from meldapp.errors import MeldError
-from meldapp.melding.marginals.copula import Copula
-from meldapp.melding.marginals.logspline import REPLICATES, LogSpline
+from meldapp.melding.marginals.estimation.copula import Copula
+from meldapp.melding.marginals.estimation.logspline import REPLICATES, LogSpline
 from meldapp.melding.model.submodel import Function
 from meldapp.melding.model.support import Support
 from meldapp.melding.moments import robust_moments

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy import optimize, special
 
-from meldapp.melding.marginals.estimators import REPLICATES, Estimate, errors_of
+from meldapp.melding.marginals.estimation.estimators import REPLICATES, Estimate, errors_of
 from meldapp.melding.model.product import FreeLink
 from meldapp.melding.model.support import Support
 

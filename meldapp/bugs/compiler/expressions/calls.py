@@ -4,8 +4,8 @@ from math import prod
 
 import numpy as np
 
+from meldapp.bugs.compiler.expressions.shapes import describe, fit, squeezed
 from meldapp.bugs.compiler.problems import Empty, Problem, check_size
-from meldapp.bugs.compiler.shapes import describe, fit, squeezed
 from meldapp.bugs.compiler.terms import Apply, Const, Rearranging, Term, constant, reshaped
 from meldapp.bugs.distributions.functions import DISTRIBUTION_FUNCTIONS
 from meldapp.bugs.distributions.multivariate import Multivariate
