@@ -83,7 +83,9 @@ class StartFinder:
                 ranks = (ranks > np.median(ranks)) + rng.random(len(ranks))
             best = candidates[np.lexsort((ranks, self._extreme(candidates), broken))[0]]
             # Counts are mended at once, and coordinates only if fresh candidates keep failing.
-            everything = attempt % 4 == 3 and self.density.size <= NUDGED_COORDINATES
+            # Given values may be what is impossible, and the caller has others to offer.
+            is_due = attempt == ROUNDS - 1 if len(given) else attempt % 4 == 3
+            everything = is_due and self.density.size <= NUDGED_COORDINATES
             places = np.arange(0 if everything else self.density.size, len(best) - len(given))
             if broken.min() and places.size:
                 best = self._repair(rng, best, places)

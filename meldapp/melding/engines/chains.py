@@ -202,7 +202,7 @@ class Chains:
         return Trace(*(np.concatenate(arrays, axis=1) for arrays in zip(*traces, strict=True)))
 
     def _takes_more_care(self, traces: list[Trace]) -> bool:
-        """Changes the tuning if these draws call for it, unless the chains are too far apart to care."""
+        """Changes the tuning if these draws call for it, unless no tuning would make them usable."""
         divergent, saturated, height = (
             np.hstack([getattr(trace, name) for trace in traces])
             for name in ("divergent", "saturated", "height")
@@ -210,6 +210,8 @@ class Chains:
         diverged = divergent.sum() > TOLERATED * divergent.size + BY_CHANCE and self.shrinks < MOST_SHRINKS
         shallow = saturated.mean() > SATURATED and self.depth < GREATEST_DEPTH
         if not (diverged or shallow) or r_hat(height[..., None])[0] > FAR_APART:
+            return False
+        if self.target.flaw(np.concatenate(traces[-1].vector)):
             return False
         if diverged:
             self.step_sizes, self.shrinks = SHRINKAGE * self.step_sizes, self.shrinks + 1

@@ -20,7 +20,7 @@ MOST_DRAWS, MOST_PARTICLES, MOST_GRADIENTS = 200, 30, 5_000
 CHEAP_GRADIENTS = 300_000
 MARGIN, MOST_GROWTH = 1.2, 4  # over what the present draws suggest
 # A short run's R-hat is noisy. Chains that cost more than a round of checks grow a little at a time.
-COSTLY_GRADIENTS, COSTLY_GROWTH = 100_000, 1.5
+COSTLY_GRADIENTS, COSTLY_GROWTH = 30_000, 1.6
 FOR_COVER = 2.5  # stage one's growth while its weights are too uneven
 
 
