@@ -115,7 +115,7 @@ def main():
             growth = by_meldapp(model, data, expected, 0, tolerance=1.5) / ours
         row |= {"×10 wall": growth[0], "×10 CPU": growth[1], "×10 memory": growth[2]}
         if not options.no_jags:
-            wall, cpu = np.median([by_jags(case, expected.index, iterations, seed) for seed in seeds], axis=0)
+            wall, cpu = by_jags(case, expected.index, iterations, 1)  # its time hardly depends on the seed
             row |= {"JAGS wall": wall, "JAGS CPU a core": cpu}
             row |= {"speed-up": wall / ours[0], "by CPU": cpu / ours[1]}
         print(name, {key: round(float(value), 1) for key, value in row.items()}, file=sys.stderr)

@@ -57,6 +57,7 @@ def by_meldapp(case, seed):
     error = abs((found - expected)[["mean", "sd"]].div(expected.sd, axis=0)).max(axis=None)
     assert error < MATCH, f"{case}, seed {seed}: {error:.2f} sd from the reference"
     assert not any(line.startswith("melded: Do not rely") for _, line in lines), lines[-1]
+    print(f"  {lines[-1][1].strip()} Error {error:.2f} sd.", flush=True)
     melded = next(at for at, line in reversed(lines) if line.startswith("Melded"))
     return np.array([melded, seconds]) * max(ESS / found.ess.min(), 1)
 
