@@ -27,7 +27,8 @@ def problem(check: Check, label: Callable[[str], str]) -> str:
 
 
 def sentence(study: Study, verdict: Verdict) -> str:
-    """The statistics know a parameter only by its name. Only a failure names one."""
-    for check in verdict.failures[:1]:
-        return verdict.sentence.replace(check.problem.rstrip("."), problem(check, partial(label, study)), 1)
-    return verdict.sentence
+    """The statistics know a parameter only by its name."""
+    text = verdict.sentence
+    for check in (check for check in verdict.checks if check.status == "failed"):
+        text = text.replace(check.problem.rstrip("."), problem(check, partial(label, study)), 1)
+    return text
