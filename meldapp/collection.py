@@ -3,9 +3,8 @@
 import atexit
 import gc
 
-YOUNG_OBJECTS = (
-    50_000  # between collections; Python's own 700 takes a fifth of the time of imports and tracing
-)
+# New objects between collections. At Python's own 700, imports and JAX's tracing set off many in vain.
+YOUNG_OBJECTS = 50_000
 
 
 def collect_seldom() -> None:

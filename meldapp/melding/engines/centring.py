@@ -48,11 +48,8 @@ class Centring(NamedTuple):
         """From rows of draws, and of gradients in the coordinates that this centring gives."""
         sd = self.given(target, vectors)[1]
         slopes = (gradients + (1 / sd - 1) * (gradients @ self.basis) @ self.basis.T)[:, target.steps]
-        z, scales, origins = (
-            vectors[:, target.steps],
-            target.step_scales(vectors),
-            target.step_origins(vectors),
-        )
+        z = vectors[:, target.steps]
+        scales, origins = target.step_scales(vectors), target.step_origins(vectors)
         fresh, found = Centring.none(target), []
         _, group = np.unique(scales[[0, -1]], axis=1, return_inverse=True)
         for members in (np.flatnonzero(group == k) for k in np.flatnonzero(np.bincount(group) > 2)):

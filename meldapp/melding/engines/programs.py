@@ -30,11 +30,8 @@ def program(
     def compiled() -> Callable[..., Any]:
         from meldapp.melding.engines import nuts
 
-        chunk, given, turns = (
-            nuts.compile_chunk(target, blocks, factor, depth),
-            len(tuning.drift),
-            (CHUNK, JUMPS),
-        )
+        chunk = nuts.compile_chunk(target, blocks, factor, depth)
+        given, turns = len(tuning.drift), (CHUNK, JUMPS)
         vector, links = np.zeros(target.size + target.counts + given), np.zeros((*turns, given))
         position = Position(vector, np.array(0), np.zeros(given), np.array(0.0))
         offers = Candidates(links, np.zeros(turns, dtype=int), links, np.zeros(turns)) if given else None

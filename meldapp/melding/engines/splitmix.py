@@ -1,7 +1,7 @@
 """SplitMix64 (Steele, Lea and Flood 2014), as the generator behind JAX's random keys.
 
 JAX's own compiles twenty rounds of a cipher at each of the dozen places where a transition draws a number.
-For a small model that is most of the program.
+That is a sixth of the lapwing's program, and does not shrink with the model.
 """
 
 import math
