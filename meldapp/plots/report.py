@@ -22,7 +22,7 @@ from meldapp.plots.palette import MELDED, NEUTRAL, colour
 from meldapp.plots.series import alone, normal_notes, verdict_with
 from meldapp.plots.takeaway import STUDY_FILE, Takeaway
 from meldapp.plots.text import markup
-from meldapp.plots.text.labels import label, sentence, symbol
+from meldapp.plots.text.labels import label, reason, sentence, symbol
 from meldapp.plots.text.markup import EMPTY, join, named, notice, tag
 from meldapp.plots.text.numbers import number
 from meldapp.plots.text.pooling import form, setting
@@ -228,7 +228,7 @@ def _diagnostics(takeaway: Takeaway) -> list[Markup]:
     checks = words.checks(takeaway.series[0].verdict, partial(label, takeaway.study))
     stages = markup.table(tables.stages(takeaway.series[0].posterior), text_columns=2)
     return [
-        tag("p", takeaway.run.reason),
+        tag("p", reason(takeaway.study, takeaway.run)),
         stages,
         checks,
         *verdicts,

@@ -1,10 +1,12 @@
 """Parameters as the study calls them."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from meldapp.melding.results.verdict import Check, Verdict
+from meldapp.melding.comparisons.run import Run
+from meldapp.melding.results.verdict import RULES, Check, Verdict
 from meldapp.study.spec.study import Study
 
 
@@ -32,3 +34,22 @@ def sentence(study: Study, verdict: Verdict) -> str:
     for check in (check for check in verdict.checks if check.status == "failed"):
         text = text.replace(check.problem.rstrip("."), problem(check, partial(label, study)), 1)
     return text
+
+
+def reason(study: Study, run: Run) -> str:
+    """`Run.reason`, with a label for the parameter that made each sampler fail."""
+    text = run.reason
+    for attempt in run.draws[0].attempts:
+        failure = attempt.problem.rstrip(".")
+        text = text.replace(failure, _relabelled(study, failure), 1)
+    return text
+
+
+def _relabelled(study: Study, failure: str) -> str:
+    """An attempt keeps its failed check only as text, so the rule's wording shows where the subject is."""
+    for rule in RULES.values():
+        pattern = re.sub(r"\\\{value.*?\}", ".+", re.escape(rule.problem))
+        found = re.fullmatch(pattern.replace(re.escape("{subject}"), "(.+)"), failure)
+        if found and found.groups() and label(study, found[1]) != found[1]:
+            return failure[: found.start(1)] + symbol(study, found[1]) + failure[found.end(1) :]
+    return failure

@@ -66,7 +66,9 @@ class CompareTab(Tab):
         nearer = normal_notes(run, normal_variant(run, None)) if run.normal else []
         notes += [*(notice("info", text) for text in nearer), self._cut_offer()]
         rest = [text for text in normal_notes(run) if text not in nearer]
-        more = tag("div", *map(markup.note, (*rest, run.reason, *run.notes)), cls="stack tight")
+        more = tag(
+            "div", *map(markup.note, (*rest, labels.reason(study, run), *run.notes)), cls="stack tight"
+        )
         notes += [
             markup.note(KEY),
             tag("details", tag("summary", "How this was computed"), more, data_key="how"),

@@ -284,7 +284,7 @@ def _verdict(look: Inspection, study: Study) -> Markup:
     )
     stages = (
         tag("summary", "How it was sampled"),
-        tag("p", run.reason),
+        tag("p", labels.reason(study, run)),
         markup.table(tables.stages(posterior), text_columns=2),
     )
     return markup.join(
