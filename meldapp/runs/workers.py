@@ -9,8 +9,6 @@ from typing import Any, Literal
 
 from meldapp.runs.process import Worker, explained
 
-__all__ = ["Job", "Workers", "explained"]
-
 Status = Literal["queued", "running", "done", "failed", "cancelled"]
 Outcome = tuple[Status, str]
 POLL_SECONDS = 0.1

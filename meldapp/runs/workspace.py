@@ -19,8 +19,9 @@ from meldapp.melding.context import digest
 from meldapp.melding.model.pooling import Pool
 from meldapp.runs import disk, jobs, saved
 from meldapp.runs.cache import code_version
+from meldapp.runs.process import explained
 from meldapp.runs.saved import Settings
-from meldapp.runs.workers import Job, Workers, explained
+from meldapp.runs.workers import Job, Workers
 from meldapp.study.spec import storage, toml
 from meldapp.study.spec.study import Study
 

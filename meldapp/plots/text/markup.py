@@ -69,8 +69,8 @@ def placeholder(headline: str, advice: str) -> Markup:
     return tag("div", tag("strong", headline), tag("p", advice), cls="placeholder")
 
 
-def bar(fraction: float, shade: str = MELDED) -> Markup:
-    filled = tag("span", style=f"width:{100 * min(max(fraction, 0), 1):.1f}%;background:{shade}")
+def bar(fraction: float) -> Markup:
+    filled = tag("span", style=f"width:{100 * min(max(fraction, 0), 1):.1f}%;background:{MELDED}")
     return tag("span", filled, cls="bar")
 
 

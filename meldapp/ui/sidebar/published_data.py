@@ -1,13 +1,12 @@
 """The offer to replace an example's simulated data with the published data."""
 
-import threading
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from panel.viewable import Viewer
 
 from meldapp.plots.text.markup import button, notice, tag
-from meldapp.runs.workers import explained
 from meldapp.study.spec import published
 from meldapp.ui.state.state import State
 from meldapp.ui.widgets.html import Html
@@ -29,16 +28,9 @@ class PublishedData(Viewer):
         if (key := self.state.key) not in self._fetching:
             self._fetching.add(key)
             self._show()
-            threading.Thread(target=self._fetch, args=(key,), daemon=True).start()
+            self.state.in_thread(partial(published.download, key), partial(self._fetched, key))
 
-    def _fetch(self, key: str) -> None:
-        try:
-            published.download(key)
-            self.state.schedule(partial(self._fetched, key, ""))
-        except Exception as error:
-            self.state.schedule(partial(self._fetched, key, explained(error)))
-
-    def _fetched(self, key: str, problem: str) -> None:
+    def _fetched(self, key: str, folder: Path | None, problem: str) -> None:
         self._fetching.discard(key)
         self._problems[key], state = problem, self.state
         if not problem:

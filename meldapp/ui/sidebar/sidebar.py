@@ -7,7 +7,6 @@ from typing import Any
 import panel as pn
 import panel_material_ui as pmui
 
-from meldapp.plots.palette import MELDED
 from meldapp.plots.text import markup
 from meldapp.plots.text.markup import button, notice, tag
 from meldapp.ui.sidebar.published_data import PublishedData
@@ -99,7 +98,7 @@ class Sidebar(Form):
                 button("Cancel", f"cancel {record.id}"),
                 cls="row",
             )
-            parts += [head, markup.bar(fraction, MELDED), tag("p", step, cls="muted")]
+            parts += [head, markup.bar(fraction), tag("p", step, cls="muted")]
         if state.reading:
             parts.append(tag("p", "Reading the saved run…", cls="muted"))
         if state.message:

@@ -1,5 +1,6 @@
 """Everything that one visitor has chosen or run. Views watch it and call its methods; it builds no widget."""
 
+import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import astuple, replace
@@ -19,7 +20,9 @@ from meldapp.melding.results.verdict import Verdict
 from meldapp.melding.samplers.plan import takes
 from meldapp.plots.series import verdict_with
 from meldapp.plots.text import labels
+from meldapp.plots.text.pooling import setting
 from meldapp.runs import jobs
+from meldapp.runs.process import explained
 from meldapp.runs.saved import Settings
 from meldapp.runs.workers import Job
 from meldapp.runs.workspace import Record
@@ -120,7 +123,7 @@ class State(param.Parameterized):
         elif reset:
             current = self.saved_study().with_entries(list(study.entries))
             study = replace(study, rule=current.rule, weights=current.weights)
-        elif study.is_chain != self.chained:
+        elif study.is_chain != self.study.is_chain:
             # Weights mean something else now.
             study, reset = replace(study, rule=self.rule, weights=None), True
         self.studies[self.key] = study
@@ -191,21 +194,24 @@ class State(param.Parameterized):
         """Short work for a worker, so that no other visitor waits. `done` hears once, however it ends."""
         return self.backend.quick.submit(Job(function, arguments, self._later(done), self.workspace.name))
 
+    def in_thread(self, work: Callable[[], Any], done: Callable[[Any, str], None]) -> None:
+        """For slow work on what the server holds. `done` gets the result, or else None and the problem."""
+
+        def attempt() -> None:
+            try:
+                self.schedule(partial(done, work(), ""))
+            except Exception as error:
+                self.schedule(partial(done, None, explained(error)))
+
+        threading.Thread(target=attempt, daemon=True).start()
+
     def _adopt(self, study: Study, *, reset: bool) -> None:
         self.param.update(study=study, message="")
         if reset:
-            count = len(study.entries)
-            own = study.pool().weights if count else ()
-            weights = own if study.rule in ("linear", "log") or not count else study.pool("log").weights
-            unlocked = bool(count) and abs(sum(weights) - 1) > 1e-9 and not self.chained
-            dictator = own.index(max(own)) if count else 0
-            self.param.update(
-                weights=weights,
-                dictator=dictator,
-                unlocked=unlocked,
-                preview=None,
-                options={"joint": True} if study.joint else {},
-            )
+            sliders = {"weights": (), "dictator": 0, "unlocked": False}
+            if study.entries:
+                sliders = setting(study, study.pool()) | {"rule": self.rule}
+            self.param.update(**sliders, preview=None, options={"joint": True} if study.joint else {})
         self._offer_interim()
         self._request_preview()
 
@@ -252,17 +258,13 @@ class State(param.Parameterized):
 
     # The pool
 
-    @property
-    def chained(self) -> bool:
-        return self.study.is_chain
-
     def set_pool(self, **changes: object) -> None:
         with param.parameterized.batch_call_watchers(self):
-            if self.chained and changes.get("rule") == "log" != self.rule:
+            if self.study.is_chain and changes.get("rule") == "log" != self.rule:
                 self.weights = self.study.pool("log").weights  # the other rules have scaled them down
             self.param.update(**changes)
             # In a chain, log weights sum to 1 on each link, and so not overall.
-            is_free = self.rule == "log" and (self.unlocked or self.chained)
+            is_free = self.rule == "log" and (self.unlocked or self.study.is_chain)
             if not is_free and abs((total := sum(self.weights)) - 1) > 1e-9:
                 self.weights = tuple(w / total if total else 1 / len(self.weights) for w in self.weights)
             self._settle()
@@ -276,7 +278,7 @@ class State(param.Parameterized):
             self.set_pool(
                 rule=pool.rule,
                 weights=pool.weights,
-                unlocked=abs(sum(pool.weights) - 1) > 1e-9 and not self.chained,
+                unlocked=abs(sum(pool.weights) - 1) > 1e-9 and not self.study.is_chain,
             )
 
     def _settle(self) -> None:

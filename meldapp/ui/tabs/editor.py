@@ -9,7 +9,6 @@ from typing import Any
 import panel as pn
 import panel_material_ui as pmui
 from markupsafe import Markup
-from panel.viewable import Viewer
 
 from meldapp.errors import MeldError
 from meldapp.plots.text import markup
@@ -23,6 +22,7 @@ from meldapp.ui.state.draft import ROLES, SETTLED, Draft, roles_of
 from meldapp.ui.state.state import State
 from meldapp.ui.tabs.tab import halves
 from meldapp.ui.widgets import cards
+from meldapp.ui.widgets.form import Form
 from meldapp.ui.widgets.html import Html, form, select
 from meldapp.ui.widgets.uploads import Upload
 
@@ -53,13 +53,13 @@ SHOWN_FOR = {
 }
 
 
-class Editor(Viewer):
+class Editor(Form):
     def __init__(self, state: State, draft: Draft, on_close: Callable[[bool], None]) -> None:
         """`on_close` is told whether it was cancelled."""
-        super().__init__()
-        self.state, self.draft, self._on_close = state, draft, on_close
+        super().__init__(state)
+        self.draft, self._on_close = draft, on_close
         self._checking: Job | None = None
-        self._changed_since = self._syncing = False
+        self._changed_since = False
         kinds = {
             label: kind
             for kind, label in cards.KINDS.items()
@@ -209,8 +209,8 @@ class Editor(Viewer):
         if name == self.draft.opened:
             self.draft.opened = ""
             return
-        text, self._syncing = self.draft.open(name), True
-        self._text.value, self._syncing = text, False
+        with self._from_state():
+            self._text.value = self.draft.open(name)
 
     def _edited_file(self, event: Any) -> None:
         if not self._syncing:
@@ -218,11 +218,10 @@ class Editor(Viewer):
             self._check()
 
     def _show(self) -> None:
-        self._syncing = True
-        self._offer_models()
-        for name, widget in self._fields.items():
-            widget.value = getattr(self.draft, name)
-        self._syncing = False
+        with self._from_state():
+            self._offer_models()
+            for name, widget in self._fields.items():
+                widget.value = getattr(self.draft, name)
         self._show_fields()
         self._check()
 
@@ -303,9 +302,8 @@ class Editor(Viewer):
         self._found = found = job.result or Description(problem=job.problem)
         is_wrong = found.problem and not (found.needs_prior or found.choices)
         heading = tag("h3", "What is wrong" if is_wrong else "What was read")
-        self._syncing = True
-        self._offer_models()
-        self._syncing = False
+        with self._from_state():
+            self._offer_models()
         self._show_fields()
         self._reading.show(
             tag(

@@ -1,6 +1,5 @@
 """Sensitivity: does the result depend on the pooling, on a conflict, or on how marginals were estimated?"""
 
-import threading
 from dataclasses import astuple
 from functools import partial
 from typing import Any
@@ -18,7 +17,6 @@ from meldapp.plots.findings import words
 from meldapp.plots.findings.findings import Findings, Question, answer
 from meldapp.plots.text import markup
 from meldapp.plots.text.markup import notice, tag
-from meldapp.runs.workers import explained
 from meldapp.ui.state.state import State
 from meldapp.ui.tabs.tab import Tab, halves
 from meldapp.ui.widgets.html import Html
@@ -70,7 +68,7 @@ class SensitivityTab(Tab):
         self._trust, self._plots = Html(on_action=self.act), PlotRow(HEIGHTS[0])
         self._findings: Findings | None = None
         self._asked: Question | None = None
-        self._busy = self._drawing = False
+        self._busy = False
         self._opened: tuple[str, str | None] | None = None
         lower = halves(self._ranking, self._checks)
         self._triangle.param.update(visible=False, styles={"flex": "0 1 26.25rem", "min-width": "0"})
@@ -97,7 +95,19 @@ class SensitivityTab(Tab):
                 self.trust_notice() if run else markup.placeholder("Does the pooling matter?", advice)
             )
             return
-        self._drawing = True
+        with self._from_state():
+            self._show_fields()
+        if self._findings and self._findings.question.run is run:
+            self._present(self._findings)
+        else:
+            self._findings = None
+            self._plots.show([])
+            self._summary.show(notice("info", "Reweighting the draws for every pool…"))
+            for pane in (self._legend, self._tipping, self._triangle, self._ranking):
+                pane.show("")
+
+    def _show_fields(self) -> None:
+        state, run = self.state, self.state.run
         names, stated = run.posterior.names, state.conclusion
         set_options(self._parameter, labelled(names, state.label), run.priors.link[0])
         if self._opened != (opened := (state.key, stated and stated.parameter)):
@@ -118,15 +128,6 @@ class SensitivityTab(Tab):
             self._offer.show(
                 markup.button("State a conclusion, and see where it flips", "conclude", "primary")
             )
-        self._drawing = False
-        if self._findings and self._findings.question.run is run:
-            self._present(self._findings)
-        else:
-            self._findings = None
-            self._plots.show([])
-            self._summary.show(notice("info", "Reweighting the draws for every pool…"))
-            for pane in (self._legend, self._tipping, self._triangle, self._ranking):
-                pane.show("")
 
     def follow(self) -> None:
         state = self.state
@@ -176,7 +177,7 @@ class SensitivityTab(Tab):
         state, m = self.state, self._submodel.value
         proportions = tuple(np.round(Pool("log", state.weights).with_weight(m, 0).weights, 3).tolist())
         rule = "linear" if state.rule == "linear" and len(proportions) == 3 else "log"
-        if state.chained:  # the others keep their log weights, and those span no triangle
+        if state.study.is_chain:  # the others keep their log weights, and those span no triangle
             weights = state.weights if state.rule == "log" else state.study.pool("log").weights
             proportions, rule = tuple(w * (k != m) for k, w in enumerate(weights)), "linear"
         question = Question(
@@ -184,15 +185,9 @@ class SensitivityTab(Tab):
         )
         if question != self._asked and not self._busy:
             self._asked, self._busy, state.question = question, True, question
-            threading.Thread(target=self._work, args=(question, self._findings), daemon=True).start()
+            state.in_thread(partial(answer, question, self._findings), self._answered)
 
-    def _work(self, question: Question, earlier: Findings | None) -> None:
-        try:
-            self.state.schedule(partial(self._answered, answer(question, earlier)))
-        except Exception as error:
-            self.state.schedule(partial(self._answered, None, explained(error)))
-
-    def _answered(self, findings: Findings | None, problem: str = "") -> None:
+    def _answered(self, findings: Findings | None, problem: str) -> None:
         self._busy, self._findings = False, findings
         self.redraw()
         if problem:
@@ -223,10 +218,10 @@ class SensitivityTab(Tab):
         return float(10 ** np.floor(np.log10(sd / 2))) if 0 < sd < np.inf else 1.0
 
     def _chose(self, _: Any) -> None:
-        if not self._drawing:
+        if not self._syncing:
             self.redraw()
 
     def _restate(self, _: Any) -> None:
         values = [field.value for field in self._stated]
-        if not self._drawing and None not in values:
+        if not self._syncing and None not in values:
             self.state.conclude(Conclusion(self._parameter.value, *values))

@@ -19,7 +19,6 @@ from meldapp.ui.widgets.html import Html
 from meldapp.ui.widgets.picker import LEVEL, STEPPER
 from meldapp.ui.widgets.uploads import Upload
 
-BUTTON: dict[str, Any] = {"margin": 0}
 FIELD: dict[str, Any] = {"size": "small", "margin": (6, 10, 0, 0)}
 PRIORS = {"Automatically": "auto", "By a product of experts": "poe", "To one dictator": "dictatorial"}
 ADVICE = (
@@ -35,12 +34,11 @@ class SplitTab(Tab):
     def __init__(self, state: State) -> None:
         super().__init__(state)
         self.splitting = splitting = Splitting(state)
-        self._syncing = False
-        self._own = pmui.Button(label="This study's joint model", variant="outlined", **BUTTON)
+        self._own = pmui.Button(label="This study's joint model", variant="outlined", margin=0)
         self._own.on_click(lambda _: splitting.load(state.study))
-        example = pmui.Button(label="Lapwing example", variant="outlined", **BUTTON)
+        example = pmui.Button(label="Lapwing example", variant="outlined", margin=0)
         example.on_click(lambda _: splitting.load(storage.example("lapwing")))
-        upload = Upload("Upload a model and its data", splitting.upload, **BUTTON)
+        upload = Upload("Upload a model and its data", splitting.upload, margin=0)
 
         self._link = pmui.TextInput(
             label="Link to split at",
@@ -94,9 +92,9 @@ class SplitTab(Tab):
     def _show(self, *_: Any) -> None:
         splitting, attempt = self.splitting, self.splitting.attempt
         choice = splitting.choice or Choice()
-        self._syncing = True
-        self._link.value, self._batches.value = ", ".join(choice.link), choice.batches
-        self._prior.value, self._syncing = choice.prior, False
+        with self._from_state():
+            self._link.value, self._batches.value = ", ".join(choice.link), choice.batches
+            self._prior.value = choice.prior
         self._fields.visible = readable = bool(attempt and attempt.description)
         if splitting.sorting:
             self._head.show(notice("info", "Reading the files…"))

@@ -6,12 +6,12 @@ from typing import Any
 
 import panel as pn
 from markupsafe import Markup
-from panel.viewable import Viewer
 
 from meldapp.melding.model.submodel import ONLY_A_PRIOR
 from meldapp.melding.results.verdict import RULES
 from meldapp.plots.text import labels, markup
 from meldapp.ui.state.state import State
+from meldapp.ui.widgets.form import Form
 
 
 def halves(left: Any, right: Any) -> pn.FlexBox:
@@ -23,14 +23,14 @@ def halves(left: Any, right: Any) -> pn.FlexBox:
     return pn.FlexBox(left, right, sizing_mode="stretch_width", margin=(8, 0), gap="16px 28px")
 
 
-class Tab(Viewer):
+class Tab(Form):
     title = ""
     redrawn_by: tuple[str, ...] = ("study", "preview", "run")
     followed_by: tuple[str, ...] = ("pool",)
 
     def __init__(self, state: State) -> None:
-        super().__init__()
-        self.state, self._on_show, self._outdated = state, False, True
+        super().__init__(state)
+        self._on_show, self._outdated = False, True
         self.layout = pn.Column(sizing_mode="stretch_width", margin=(14, 16), styles={"gap": "10px"})
         state.param.watch(self._changed, [*self.redrawn_by, *self.followed_by])
 

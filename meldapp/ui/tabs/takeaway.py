@@ -1,6 +1,5 @@
 """Take away: the report, and each plot, table and set of draws as a file."""
 
-import threading
 from base64 import b64encode
 from collections.abc import Iterable
 from functools import partial
@@ -9,13 +8,12 @@ from pathlib import PurePosixPath
 from markupsafe import Markup
 from panel.custom import JSComponent
 
-from meldapp.bundled import ASSETS
 from meldapp.formats import write_zip
 from meldapp.plots import report
 from meldapp.plots.takeaway import STUDY_FILE, Takeaway
 from meldapp.plots.text import markup
 from meldapp.plots.text.markup import button, notice, tag
-from meldapp.runs.workers import explained
+from meldapp.plots.text.scripts import script
 from meldapp.runs.workspace import Record
 from meldapp.ui.state.state import State
 from meldapp.ui.tabs.tab import Tab
@@ -29,7 +27,7 @@ EVERYTHING = "results.zip"
 class Saver(JSComponent):
     """One for all files. Unlike a download widget, it takes a file that a thread made meanwhile."""
 
-    _esm = (ASSETS / "save.js").read_text(encoding="utf-8")
+    _esm = script("save.js")
 
     def save(self, name: str, content: bytes) -> None:
         self._send_msg({"name": name, "content": b64encode(content).decode()})
@@ -99,17 +97,9 @@ class TakeawayTab(Tab):
         return [record for record in self.state.records if record.finished and record.key == self.state.key]
 
     def _start(self) -> None:
-        threading.Thread(target=self._make, args=self._waiting[0], daemon=True).start()
+        self.state.in_thread(partial(_content, *self._waiting[0]), self._made)
 
-    def _make(self, takeaway: Takeaway, path: str) -> None:
-        files = report.everything(takeaway)
-        try:
-            content = files[path]() if path in files else write_zip({p: make() for p, make in files.items()})
-            self.state.schedule(partial(self._made, content))
-        except Exception as error:
-            self.state.schedule(partial(self._made, b"", explained(error)))
-
-    def _made(self, content: bytes, problem: str = "") -> None:
+    def _made(self, content: bytes, problem: str) -> None:
         name = PurePosixPath(self._waiting.pop(0)[1]).name
         if problem:
             self._problem = f"{name} could not be made. {problem}"
@@ -200,3 +190,8 @@ class TakeawayTab(Tab):
     def _button(self, label: str, path: str, cls: str = "", title: str | None = None) -> Markup:
         busy = any(path == each for _, each in self._waiting)
         return button(f"{label}…" if busy else label, f"save {path}", f"{cls} {'busy' * busy}", title)
+
+
+def _content(takeaway: Takeaway, path: str) -> bytes:
+    files = report.everything(takeaway)
+    return files[path]() if path in files else write_zip({p: make() for p, make in files.items()})

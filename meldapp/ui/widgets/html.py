@@ -9,9 +9,10 @@ from panel.custom import JSComponent
 
 from meldapp.bundled import ASSETS
 from meldapp.plots.text.markup import tag
+from meldapp.plots.text.scripts import styles
 
-STYLES = (ASSETS / "page.css").read_text(encoding="utf-8")
-FORM_STYLES = (ASSETS / "editor.css").read_text(encoding="utf-8")
+STYLES = styles("page.css")
+FORM_STYLES = styles("editor.css")
 
 
 class Html(JSComponent):

@@ -7,7 +7,7 @@ import param
 from panel.custom import JSComponent
 
 from meldapp import limits
-from meldapp.bundled import ASSETS
+from meldapp.plots.text.scripts import script
 from meldapp.ui.widgets.html import FORM_STYLES, STYLES
 
 
@@ -18,7 +18,7 @@ class Upload(JSComponent):
     hint = param.String(doc="With one, it shows as a zone to drop on, and otherwise as a button.")
     chunk = param.Integer(2**20)
 
-    _esm = (ASSETS / "upload.js").read_text(encoding="utf-8")
+    _esm = script("upload.js")
     _stylesheets = [STYLES, FORM_STYLES]  # noqa: RUF012
 
     def __init__(self, text: str, handle: Callable[[dict[str, bytes]], None], **params: Any) -> None:
