@@ -18,7 +18,7 @@ from meldapp.plots.drawings.graph import graph_svg
 from meldapp.plots.drawings.miniatures import quantile_fit_svg, triangle_svg
 from meldapp.plots.drawings.structure import structure_svg
 from meldapp.plots.findings import tables, words
-from meldapp.plots.palette import MELDED, NEUTRAL, colour
+from meldapp.plots.palette import colour
 from meldapp.plots.series import alone, normal_notes, verdict_with
 from meldapp.plots.takeaway import STUDY_FILE, Takeaway
 from meldapp.plots.text import markup
@@ -87,8 +87,7 @@ def _header(takeaway: Takeaway, titles: list[str]) -> Markup:
     def estimate(name: str) -> Markup:
         low, _, high = ends = melded.posterior.quantiles(name)
         spelt = [number(value, min((high - low) / 4, abs(value) or np.inf), 2) for value in ends]
-        shade = MELDED if melded.trusted else NEUTRAL
-        figure = tag("strong", spelt[1], style=f"--colour:{shade}")
+        figure = tag("strong", spelt[1], style=f"--colour:{melded.shade}")
         return tag(
             "div",
             tag("p", label(study, name), cls="muted"),

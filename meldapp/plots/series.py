@@ -36,6 +36,11 @@ class Series:
         return self.verdict.trusted
 
     @property
+    def shade(self) -> str:
+        """Its colour, or grey if it is unreliable."""
+        return self.colour if self.trusted else NEUTRAL
+
+    @property
     def caption(self) -> str:
         return self.label + ("" if self.trusted else " (unreliable)")
 

@@ -18,11 +18,10 @@ from meldapp.melding.results.posterior import Posterior
 from meldapp.plots.charts import sweeps
 from meldapp.plots.charts.picture import Picture
 from meldapp.plots.charts.posteriors import posterior_chart, views_of
-from meldapp.plots.charts.priors import OTHER_RULES, prior_chart, prior_legend
+from meldapp.plots.charts.priors import OTHER_RULES, mapping_chart, prior_chart, prior_legend
 from meldapp.plots.drawings.diagrams import diagrams
 from meldapp.plots.drawings.drawing import Drawing
 from meldapp.plots.drawings.miniatures import triangle_svg
-from meldapp.plots.drawings.structure import mapping_chart
 from meldapp.plots.findings import tables, words
 from meldapp.plots.findings.findings import Findings, Question, answer
 from meldapp.plots.palette import MELDED, NEUTRAL
@@ -206,7 +205,7 @@ class Takeaway:
     def _posterior(self, *names: str) -> Picture:
         series = [each for each in self.series if all(map(each.has, names))]
         chart = posterior_chart(names, series, [label(self.study, name) for name in names], self.run.priors)
-        legend = [(each.caption, each.colour if each.trusted else NEUTRAL, each.dash) for each in series]
+        legend = [(each.caption, each.shade, each.dash) for each in series]
         height = 4.6 if len(names) == 2 else 0.44 * (len(series) + 6)
         return Picture(chart, legend, self._note(self.run.pool.describe(self.study.names)), height)
 

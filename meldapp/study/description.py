@@ -51,7 +51,7 @@ class Description:
     link: tuple[str, ...] = ()  # its own elements
     role: str = ""
     read: tuple[str, ...] = ()  # a line for each file, or set of draws
-    table: pd.DataFrame = field(default_factory=pd.DataFrame)
+    table: pd.DataFrame = field(default_factory=pd.DataFrame)  # a summary of its draws
     notes: tuple[str, ...] = ()
     graph: tuple[Node, ...] = ()
     fit: opinions.QuantileFit | None = None
@@ -180,7 +180,7 @@ def describe(study: Study, entry: Entry, source: Source | None) -> Description:
     if isinstance(source, CurveSource):
         return Description(role="draws", read=(source.summary,), notes=source.notes, fit=fit)
     found = Description(candidates=tuple(source.nodes), sizes=_sizes(source), notes=source.notes, fit=fit)
-    names = entry.link or entry.shares or study.link
+    names = study.link_of(entry)
     try:
         link = tuple(element for name in names for element in source.expand(name))
     except MeldError as error:
@@ -197,15 +197,12 @@ def describe(study: Study, entry: Entry, source: Source | None) -> Description:
         return replace(found, link=link, role="draws", read=read, table=summary_table(shown))
     given = given_to(study, entry)
     read = tuple(f"{path}: {format}" for path, format in given.formats.items())
-    shown = {name: given.arrays[name] for name in list(given.arrays)[:SHOWN_ROWS]}
-    table = summary_table(shown)
-    table.insert(1, "shape", [" × ".join(map(str, array.shape)) or "1" for array in shown.values()])
     text = [name for name in given.unread if name not in given.arrays]
     read += tuple(
         f"{name} is left out, and the model does not ask for it. {given.unread[name]}" for name in text[:8]
     )
     read += (f"So are {', '.join(text[8:])}.",) * (len(text) > 8)
-    found = replace(found, link=link, read=read, table=table, values=_values(given))
+    found = replace(found, link=link, read=read, values=_values(given))
     if not isinstance(source, BugsSource):
         return found
     elements = source.elements(link)

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from meldapp.errors import MeldError
-from meldapp.formats import Data, Draws, decode, element_name, holds_data, identify, read_data, read_draws
+from meldapp.formats import Data, Draws, decode, holds_data, identify, read_data, read_draws
 from meldapp.formats.draws.stan import refuse_stan_program
 from meldapp.formats.draws.weights import weights_note
+from meldapp.formats.elements import element_names
 from meldapp.formats.r.values import Order
 from meldapp.formats.tables.table import variable_name
 from meldapp.formats.text.compression import expanded
@@ -93,11 +94,7 @@ def describe_draws(draws: Draws) -> str:
 
 
 def data_table(arrays: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    names = [
-        element_name(name, tuple(i + 1 for i in at))
-        for name, a in arrays.items()
-        for at in np.ndindex(a.shape)
-    ]
+    names = [element for name, array in arrays.items() for element in element_names(name, array.shape)]
     values = np.concatenate([np.zeros(0), *(array.ravel() for array in arrays.values())])
     return pd.DataFrame({"name": names, "count": 1 * ~np.isnan(values), "mean": values, "sd": np.nan})
 

@@ -40,7 +40,7 @@ def result_labels(study: Study, sources: Sequence[Source | None], melding: Meldi
     for entry, view, (source, names), submodel in zip(
         study.entries, found.links.views, found.sources, melding.submodels, strict=True
     ):
-        own = own_labels(source, entry.link or entry.shares or study.link)
+        own = own_labels(source, study.link_of(entry))
         plain = {name: name.removesuffix(f" ({entry.name})") for name in submodel.parameters}
         plain |= {found.link[k]: name for k, name in zip(view, names, strict=True)}
         labels = {name: own[element] for name, element in plain.items() if element in own} | labels
@@ -60,7 +60,7 @@ def aligned(study: Study, found: Linking) -> tuple[Linking, tuple[str, ...]]:
     known: dict[int, tuple[str, str]] = {}  # component → its label, and the submodel that gave it
     sources, notes = [], list[str]()
     for entry, view, (source, names) in zip(study.entries, found.links.views, found.sources, strict=True):
-        labels, names = own_labels(source, entry.link or entry.shares or study.link), list(names)
+        labels, names = own_labels(source, study.link_of(entry)), list(names)
         for places in _arrays(names):
             if not all(names[k] in labels for k in places):
                 continue

@@ -14,13 +14,13 @@ from scipy import special
 
 from meldapp.melding.comparisons.run import Run
 from meldapp.melding.context import stream
-from meldapp.melding.model.submodel import Drawn, Simulated, Submodel, is_opinion
+from meldapp.melding.model.submodel import Submodel, is_opinion
 from meldapp.melding.model.support import Support
 from meldapp.melding.moments import robust_moments, weighted_moments
 from meldapp.melding.results.checks import judge_all
 from meldapp.melding.results.posterior import Posterior
 from meldapp.melding.results.verdict import COVERAGE, RULES
-from meldapp.study.submodels.draws import DrawsSubmodel
+from meldapp.study.submodels.draws import DrawsSubmodel, prior_sample
 
 # The tilt takes this share of the precision that melding adds, so the refit is wider than its target.
 SHARE, LEAST = 0.5, 0.1
@@ -101,7 +101,7 @@ def advice(submodels: Sequence[Submodel], run: Run) -> tuple[str, ...]:
     for m, submodel in imported:  # a tilt must not be 0 where that submodel's prior is not
         positive[list(views[m])] &= submodel.support.lower >= 0
         unit[list(views[m])] &= (submodel.support.lower >= 0) & (submodel.support.upper <= 1)
-    scale = Support(np.where(positive | unit, 0, -np.inf), np.where(unit, 1, np.inf), unit & False)
+    scale = Support(np.where(positive | unit, 0, -np.inf), np.where(unit, 1, np.inf), np.zeros_like(unit))
     families = np.where(unit, "dbeta", np.where(positive, "dlnorm", "dnorm"))
 
     own = [_own(each, fit, scale[view]) for each, fit, view in zip(submodels, run.alone, views, strict=True)]
@@ -151,11 +151,7 @@ def _prior(submodel: Submodel, scale: Support) -> np.ndarray:
     """0 where it is improper."""
     found = np.zeros((len(scale.lower), len(scale.lower) + 1))
     for part in submodel.prior():
-        if isinstance(part, Simulated):
-            draws = part.simulate(stream("refit").standard_normal((PRIOR_DRAWS, part.noise_size)))
-        elif isinstance(part, Drawn):
-            draws = part.draws.reshape(-1, len(part.components))
-        else:
+        if (draws := prior_sample(part, stream("refit"), PRIOR_DRAWS)) is None:
             continue
         own, rows = scale[part.components], list(part.components)
         if (valid := own.contains(draws)).sum() > len(rows) + 1:

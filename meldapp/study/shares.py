@@ -9,7 +9,8 @@ import numpy as np
 
 from meldapp.formats import split_element
 from meldapp.melding.context import stream
-from meldapp.melding.model.submodel import Drawn, Remainder, Simulated, Submodel
+from meldapp.melding.model.submodel import Remainder, Submodel
+from meldapp.study.submodels.draws import prior_sample
 
 PROBES, ROUNDING = 100, 1e-3  # imported draws may have only four digits
 
@@ -34,10 +35,6 @@ def remainders(submodels: Sequence[Submodel], link: Sequence[str]) -> list[Remai
 def _prior_draws(submodel: Submodel, size: int) -> np.ndarray:
     draws = np.full((PROBES, size), np.nan)
     for part in submodel.prior():
-        if isinstance(part, Simulated):
-            draws[:, part.components] = part.simulate(
-                stream("shares").standard_normal((PROBES, part.noise_size))
-            )
-        elif isinstance(part, Drawn):
-            draws[:, part.components] = part.draws.reshape(-1, len(part.components))[:PROBES]
+        if (own := prior_sample(part, stream("shares"), PROBES)) is not None:
+            draws[:, part.components] = own[:PROBES]
     return draws

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
-def shorten(text: str) -> str:
-    return text if len(text) <= 40 else text[:39] + "…"
+def shorten(text: str, letters: int = 40) -> str:
+    return text if len(text) <= letters else text[: letters - 1] + "…"
 
 
 def quote(text: str) -> str:

@@ -1,7 +1,7 @@
 """A chart is named layers on fixed axes. HoloViews draws it, and an update replaces only layers' data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import holoviews as hv
@@ -65,7 +65,7 @@ class Chart:
     y_range: Range
     x_label: str
     y_label: str = ""  # without one there is no y axis: the height of a density says little
-    x_ticks: Sequence[tuple[float, str]] = field(default=())
+    x_ticks: Sequence[tuple[float, str]] = ()
     title: str = ""
     x_log: bool = False
     y_log: bool = False

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogFormatter
 
+from meldapp.formats.text.wording import shorten
 from meldapp.plots.charts.chart import Chart, Layer
 
 POINTS = 0.75  # in one of the page's pixels
@@ -112,6 +113,9 @@ def _columns(labels: Sequence[str]) -> int:
 
 
 def _plain(text: str, longest: int) -> str:
+    return shorten(without_controls(text), longest)
+
+
+def without_controls(text: str) -> str:
     """XML has no way to write a control character."""
-    text = re.sub(r"[\x00-\x1f\ufffe\uffff]", " ", text)
-    return text if len(text) <= longest else text[: longest - 1] + "…"
+    return re.sub(r"[\x00-\x1f\ufffe\uffff]", " ", text)

@@ -9,7 +9,6 @@ from meldapp.melding.marginals.priors import PriorView
 from meldapp.melding.results.posterior import Posterior
 from meldapp.plots.charts.axes import Axis
 from meldapp.plots.charts.chart import Chart, Layer, contours, segments, under
-from meldapp.plots.palette import NEUTRAL
 from meldapp.plots.series import Series
 
 DENSITY_HEIGHT = 4  # in rows of intervals
@@ -27,7 +26,7 @@ def posterior_chart(
     melded, *others = (each.posterior for each in series)
     axes = [Axis.around(name, [melded], others, view) for name in names]
     outlines = [_outline(each.posterior, names, axes) for each in series]
-    shades = [each.colour if each.trusted else NEUTRAL for each in series]
+    shades = [each.shade for each in series]
     top = 1.05 * max(y.max(initial=0) for _, y in outlines) if len(names) == 1 else 1
     layers = {}
     for k in reversed(range(len(series))):  # the melded one goes on top

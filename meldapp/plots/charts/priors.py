@@ -1,4 +1,4 @@
-"""The prior marginals and their pool, for one component of the link or a pair."""
+"""The prior marginals and their pool, and under quantile matching the map to each submodel's own scale."""
 
 from collections.abc import Sequence
 
@@ -44,6 +44,15 @@ def prior_chart(view: PriorView, components: Sequence[int], pool: Pool, labels: 
     ]
     top = max((min(y.max(), 1.25 * np.interp(inner, x, y).max()) for x, y in curves), default=1)
     return Chart(behind | layers, window, (0, 1.08 * top or 1), labels[first], x_log=log)
+
+
+def mapping_chart(view: PriorView, submodel: int, component: int, labels: Sequence[str]) -> Chart:
+    """From the reference scale to one submodel's own. `labels` name the two axes."""
+    points = np.linspace(view.lattice.windows[:, 0], view.lattice.windows[:, 1], 200)
+    x, y = points[:, component], view.scales[submodel].to_own(points)[:, component]
+    ranges = [(float(v[np.isfinite(v)].min()), float(v[np.isfinite(v)].max())) for v in (x, y)]
+    layers = {"mapping": Layer("line", x, y, colour(submodel), 3)}
+    return Chart(layers, ranges[0], ranges[1], labels[0], labels[1])
 
 
 def prior_legend(view: PriorView) -> list[tuple[str, str, str]]:

@@ -198,7 +198,7 @@ def _compared(series: Series, names: Sequence[str], size: int) -> Json:
     values = {name: posterior.sample.values(name)[rows] for name in own if series.has_curve}
     return {
         "label": series.caption,
-        "colour": series.colour if series.trusted else NEUTRAL,
+        "colour": series.shade,
         "dash": series.dash,
         "minor": series.minor,
         "effective": min(posterior.effective_atoms, size),

@@ -67,10 +67,6 @@ def spelt(value: float) -> str:
     return f"{value:,.8g}" if value == 0 or 1e-4 <= abs(value) < 1e6 else f"{value:.4g}"
 
 
-def shortened(text: str, letters: int) -> str:
-    return text if len(text) <= letters else text[: letters - 1] + "…"
-
-
 def figure(label: str, width: float, height: float, shapes: list[Markup]) -> Markup:
     size = {"viewBox": f"0 0 {width} {height}", "style": f"max-width:{1.15 * width / 16:.1f}rem"}
     return tag("svg", *shapes, cls="graph figure", role="img", aria_label=label, **size)

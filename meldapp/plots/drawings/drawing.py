@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import BoxStyle, Circle, FancyBboxPatch, PathPatch
 from matplotlib.path import Path
 
-from meldapp.plots.charts.picture import FAINT, INK, POINTS, rendered
+from meldapp.plots.charts.picture import FAINT, INK, POINTS, rendered, without_controls
 
 MARGIN, LINE = 14, 18  # pixels, as are all lengths here
 LETTER = 6.4  # of a caption
@@ -38,9 +38,9 @@ class Drawing:
         return rendered(self._figure, format)
 
     def _figure(self) -> Figure:
-        root = ElementTree.fromstring(_legal(Markup("<div>{}</div>").format(self.markup)))
+        root = ElementTree.fromstring(without_controls(Markup("<div>{}</div>").format(self.markup)))
         svg = next(root.iter("svg"))
-        captions = [text for text in (*(p.text for p in root.iter("p")), _legal(self.note)) if text]
+        captions = [text for text in (*(p.text for p in root.iter("p")), without_controls(self.note)) if text]
         across, down = _numbers(svg.attrib["viewBox"])[2:]
         width = max([across, *(LETTER * len(text) for text in captions)]) + 2 * MARGIN
         height = down + LINE * len(captions) + 2 * MARGIN
@@ -117,16 +117,10 @@ def _path(text: str) -> Path:
                 values = [x, y]
         added = np.reshape(values, (-1, 2))
         vertices += list(added)
-        codes += [{"M": Path.MOVETO, "C": Path.CURVE4, "z": Path.CLOSEPOLY}.get(command, Path.LINETO)] * len(
-            added
-        )
+        code = {"M": Path.MOVETO, "C": Path.CURVE4, "z": Path.CLOSEPOLY}.get(command, Path.LINETO)
+        codes += [code] * len(added)
     return Path(vertices, codes)
 
 
 def _numbers(text: str) -> list[float]:
     return [float(word) for word in text.replace(",", " ").split()]
-
-
-def _legal(text: str) -> str:
-    """XML has no way to write a control character."""
-    return re.sub(r"[\x00-\x1f\ufffe\uffff]", " ", text)

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from markupsafe import Markup
 
-from meldapp.plots.drawings.axes import Axis, figure, shortened, spelt
+from meldapp.formats.text.wording import shorten
+from meldapp.plots.drawings.axes import Axis, figure, spelt
 from meldapp.plots.text.markup import tag
 from meldapp.plots.text.numbers import number
 from meldapp.study.predictive import Prediction
@@ -39,7 +40,7 @@ def forest_svg(labels: Sequence[str], intervals: Intervals, title: str) -> Marku
     x, bottom = Axis.over(np.array(list(intervals.values())), left + 14, width - 24), 4 + row * len(labels)
     shapes = [*x.across(0, bottom), tag("text", title + x.note, x=left + 260, y=bottom + 32, cls="faint")]
     for k, label in enumerate(labels):
-        shapes.append(tag("text", shortened(label, 36), x=left, y=2 + row * (k + 0.5), cls="end"))
+        shapes.append(tag("text", shorten(label, 36), x=left, y=2 + row * (k + 0.5), cls="end"))
         shapes += [
             _mark(x(found[k]), 10.5 + row * k + 9 * j, shade, f"{label}: {interval_text(found[k])}")
             for j, (shade, found) in enumerate(intervals.items())

@@ -1,14 +1,13 @@
-"""How submodels hang together: the drawing of a chain or a tree, and the maps between matched scales."""
+"""The drawing of a chain or a tree: which submodels share which links."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from statistics import fmean
 
 import networkx as nx
-import numpy as np
 from markupsafe import Markup
 
+from meldapp.formats.text.wording import shorten
 from meldapp.melding.marginals.priors import PriorView
-from meldapp.plots.charts.chart import Chart, Layer
 from meldapp.plots.palette import MELDED, colour
 from meldapp.plots.text.markup import tag
 
@@ -26,9 +25,7 @@ def structure_svg(view: PriorView, label: Callable[[str], str]) -> Markup:
         node: view.names[node] if isinstance(node, int) else ", ".join(view.link[k] for k in node)
         for node in graph
     }
-    short = {
-        node: text if len(text) <= LONGEST else text[: LONGEST - 1] + "…" for node, text in words.items()
-    }
+    short = {node: shorten(text, LONGEST) for node, text in words.items()}
     widths = {node: LETTER * len(text) + 26 for node, text in short.items()}
     x: dict[object, float] = {}
     y: dict[object, float] = {}
@@ -55,12 +52,3 @@ def structure_svg(view: PriorView, label: Callable[[str], str]) -> Markup:
     width, name = left - GAP + 4, "Which submodels share which links"
     size = {"viewBox": f"0 0 {width} {ROW * leaves}", "style": f"width:{width / 16}rem"}
     return tag("svg", *shapes, cls="graph", role="img", aria_label=name, **size)
-
-
-def mapping_chart(view: PriorView, submodel: int, component: int, labels: Sequence[str]) -> Chart:
-    """From the reference scale to one submodel's own. `labels` name the two axes."""
-    points = np.linspace(view.lattice.windows[:, 0], view.lattice.windows[:, 1], 200)
-    x, y = points[:, component], view.scales[submodel].to_own(points)[:, component]
-    ranges = [(float(v[np.isfinite(v)].min()), float(v[np.isfinite(v)].max())) for v in (x, y)]
-    layers = {"mapping": Layer("line", x, y, colour(submodel), 3)}
-    return Chart(layers, ranges[0], ranges[1], labels[0], labels[1])

@@ -1,6 +1,6 @@
 """A run's findings in words and small tables: sensitivity, conflict and checks."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -14,10 +14,9 @@ from meldapp.melding.results.posterior import Posterior
 from meldapp.melding.results.verdict import RULES, Check, Verdict
 from meldapp.plots.charts.sweeps import PATHS, legend_of
 from meldapp.plots.findings.findings import LISTED
+from meldapp.plots.text.labels import Label
 from meldapp.plots.text.markup import bar, button, legend, named, notice, rows_table, tag
 from meldapp.plots.text.numbers import number
-
-Label = Callable[[str], str]
 
 
 def headline(ranking: Ranking, errors: pd.Series, label: Label) -> Markup:
@@ -139,7 +138,7 @@ def estimators(results: Mapping[str, Posterior], name: str) -> Markup:
     return tag("div", heading, tag("p", text, cls="muted"), table)
 
 
-def checks(verdict: Verdict, label: Callable[[str], str]) -> Markup:
+def checks(verdict: Verdict, label: Label) -> Markup:
     def row(check: Check) -> tuple[str, ...]:
         value = "–" if np.isnan(check.value) else format(check.value, ",.0f" if check.limit > 10 else ".3f")
         limit = f"{'≥' if RULES[check.name].at_least else '≤'} {check.limit:g}"

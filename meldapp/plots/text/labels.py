@@ -9,6 +9,8 @@ from meldapp.melding.comparisons.run import Run
 from meldapp.melding.results.verdict import RULES, Check, Verdict
 from meldapp.study.spec.study import Study
 
+Label = Callable[[str], str]
+
 
 def label(study: Study, name: str) -> str:
     element, bracket, owner = name.partition(" (")
@@ -24,7 +26,7 @@ def _short(text: str) -> str:
     return text.partition(" · ")[0]
 
 
-def problem(check: Check, label: Callable[[str], str]) -> str:
+def problem(check: Check, label: Label) -> str:
     return replace(check, subject=_short(label(check.subject))).problem.rstrip(".")
 
 

@@ -120,6 +120,10 @@ class Study:
         """Whether some submodel has only part of the link. Listing all of it under `shares` says nothing."""
         return any(entry.shares and not set(self.link) <= set(entry.shares) for entry in self.entries)
 
+    def link_of(self, entry: Entry) -> tuple[str, ...]:
+        """What that submodel calls its part of the link."""
+        return entry.link or entry.shares or self.link
+
     def pool(self, rule: str | None = None, weights: Any = None) -> Pool:
         """The study's own pool, with either part replaced."""
         rule = rule or self.rule

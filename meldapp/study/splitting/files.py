@@ -6,7 +6,8 @@ from pathlib import Path, PurePath
 from meldapp.bugs.splitting.links import Suggestion
 from meldapp.errors import MeldError
 from meldapp.study.spec import toml
-from meldapp.study.spec.storage import FilePath, read_file
+from meldapp.study.spec.finding import read_file
+from meldapp.study.spec.storage import FilePath
 from meldapp.study.spec.study import Entry, Study, split_names
 from meldapp.study.splitting.split import Splitter, filed
 

@@ -16,10 +16,10 @@ from meldapp.errors import MeldError
 from meldapp.formats import Data
 from meldapp.formats.text.wording import counted
 from meldapp.melding.context import digest, stream
-from meldapp.melding.model.submodel import Drawn, Function, PriorPart, Role, Simulated, Table, Target
+from meldapp.melding.model.submodel import Function, PriorPart, Role, Table, Target
 from meldapp.melding.model.support import Support
 from meldapp.study.spec.study import Estimate
-from meldapp.study.submodels.draws import DrawSet, Stated, drawn_prior, support_of
+from meldapp.study.submodels.draws import DrawSet, Stated, drawn_prior, prior_sample, support_of
 from meldapp.study.submodels.expressions import is_expression, on_draws
 
 SCALES = {
@@ -265,11 +265,7 @@ class CurveSubmodel:
 
     def _wider_than_prior(self, place: str) -> tuple[str, ...]:
         (part,), ends = self._prior, np.array([0.05, 0.95])
-        if isinstance(part, Simulated):
-            draws = part.simulate(stream("width").standard_normal((4_000, part.noise_size)))
-        elif isinstance(part, Drawn):
-            draws = part.draws
-        else:
+        if (draws := prior_sample(part, stream("width"), 4_000)) is None:
             return ()
         with np.errstate(all="ignore"):
             own, prior = (

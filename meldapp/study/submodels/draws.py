@@ -183,6 +183,13 @@ def drawn_prior(prior: np.ndarray, posterior: np.ndarray, counts: np.ndarray) ->
     return Drawn(tuple(range(len(counts))), prior, None, Support(lower, upper, counts))
 
 
+def prior_sample(part: PriorPart, rng: np.random.Generator, count: int) -> np.ndarray | None:
+    """`count` rows if it can be simulated, or else all that were drawn. None if it is improper."""
+    if isinstance(part, Simulated):
+        return part.simulate(rng.standard_normal((count, part.noise_size)))
+    return part.draws.reshape(-1, len(part.components)) if isinstance(part, Drawn) else None
+
+
 def support_of(parts: Sequence[PriorPart], size: int) -> Support:
     support = Support.real(size)
     for part in parts:

@@ -9,7 +9,8 @@ from meldapp.bugs.compiler.expressions.formula import evaluate_expression
 from meldapp.bugs.syntax.parser import parse_expression
 from meldapp.bugs.syntax.tree import Expression, Name, Span, walk
 from meldapp.errors import MeldError
-from meldapp.formats import element_name, split_element
+from meldapp.formats import split_element
+from meldapp.formats.elements import element_names
 from meldapp.formats.sizes import check_shape
 from meldapp.formats.text.wording import suggestion
 
@@ -18,10 +19,6 @@ _NAME = re.compile(r"[A-Za-z][A-Za-z0-9._]*")
 
 def is_expression(text: str) -> bool:
     return not re.fullmatch(r"[\w.]*", split_element(text)[0])
-
-
-def element_names(text: str, shape: tuple[int, ...]) -> list[str]:
-    return [element_name(text, tuple(i + 1 for i in at)) for at in np.ndindex(shape)]
 
 
 def carried_labels(

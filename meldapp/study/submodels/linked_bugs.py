@@ -8,11 +8,12 @@ import numpy as np
 from meldapp.bugs.syntax.parser import parse_expression
 from meldapp.bugs.syntax.tree import Name, Source, Statement, names_in
 from meldapp.errors import MeldError
+from meldapp.formats.elements import element_names
 from meldapp.formats.text.wording import suggestion
 from meldapp.melding.context import digest
 from meldapp.study.spec.study import Entry, Study
 from meldapp.study.submodels.bugs.submodel import BugsSource
-from meldapp.study.submodels.expressions import carried_labels, element_names
+from meldapp.study.submodels.expressions import carried_labels
 from meldapp.study.submodels.model_data import ModelData
 
 

@@ -60,7 +60,7 @@ def read_source(study: Study, entry: Entry) -> Source | None:
 
 def link_key(study: Study, entry: Entry) -> tuple[str, ...]:
     """All of the link that reading a source depends on: a model's expressions, or a weight among draws."""
-    names = entry.link or entry.shares or study.link
+    names = study.link_of(entry)
     if entry.model:
         return tuple(dict.fromkeys(filter(is_expression, names)))
     return tuple(word for name in names for word in re.findall(r"[\w.]+", name) if may_be_weights(word))

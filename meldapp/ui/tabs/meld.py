@@ -4,7 +4,7 @@ from markupsafe import Markup
 
 from meldapp.melding.comparisons import conflict
 from meldapp.melding.marginals.priors import PriorView
-from meldapp.plots.drawings.structure import mapping_chart
+from meldapp.plots.charts.priors import mapping_chart
 from meldapp.plots.series import alone
 from meldapp.plots.text import markup
 from meldapp.plots.text.markup import button, notice, tag

@@ -162,7 +162,7 @@ class RunsTab(Tab):
             cls="row",
         )
 
-    def _predictive(self, look: Inspection, card: Callable[..., Markup], label: diagnostics.Label) -> Markup:
+    def _predictive(self, look: Inspection, card: Callable[..., Markup], label: labels.Label) -> Markup:
         study, names = look.record.study, look.run.priors.names
         options = {str(m): names[m] for m, entry in enumerate(study.entries) if entry.model}
         if not options:

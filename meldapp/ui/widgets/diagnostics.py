@@ -1,6 +1,6 @@
 """The cards of the Runs tab that look into one run, or set two side by side."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
 
 import numpy as np
@@ -16,6 +16,7 @@ from meldapp.plots.drawings.intervals import LEVELS, forest_svg, interval_text, 
 from meldapp.plots.drawings.traces import CHAINS, rank_svg, trace_svg
 from meldapp.plots.palette import MELDED, NEUTRAL, colour
 from meldapp.plots.text import labels, markup
+from meldapp.plots.text.labels import Label
 from meldapp.plots.text.markup import EMPTY, button, join, tag
 from meldapp.plots.text.numbers import formatted
 from meldapp.runs.workspace import Record
@@ -26,8 +27,6 @@ from meldapp.ui.widgets.html import field, select
 ROWS = 100  # of a table or a forest, at a time
 STAGES = 3
 ALONE, TOGETHER = "alone", "melded"
-
-Label = Callable[[str], str]
 
 
 def section(title: str, *body: object, controls: Sequence[object] = ()) -> Markup:

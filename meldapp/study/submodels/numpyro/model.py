@@ -19,7 +19,7 @@ from numpyro import distributions, handlers
 from numpyro.distributions.transforms import biject_to
 
 from meldapp.errors import MeldError
-from meldapp.formats import element_name
+from meldapp.formats.elements import element_names
 from meldapp.melding.engines import xla
 from meldapp.study.submodels.numpyro.code import blamed_on, users_line
 
@@ -58,8 +58,7 @@ class NumPyroModel:
         return [name for name, site in self.sites.items() if site.kind in kinds]
 
     def elements(self, name: str) -> dict[str, Element]:
-        indices = enumerate(np.ndindex(self.sites[name].shape))
-        return {element_name(name, tuple(i + 1 for i in index)): (name, k) for k, index in indices}
+        return {element: (name, k) for k, element in enumerate(element_names(name, self.sites[name].shape))}
 
     def ancestors(self, names: Iterable[str]) -> set[str]:
         """The sample sites that these depend on, and those among them that are sample sites."""
