@@ -18,7 +18,7 @@ from meldapp.melding.context import Executor
 
 IDLE = 60  # seconds until a local worker leaves
 CONNECTING = 10
-DESERTED = 30  # seconds with no worker until a run gives up: long enough for Dask to restart one
+NO_WORKERS_SECONDS = 30  # until a run gives up: long enough for Dask to restart one
 
 
 class Local:
@@ -31,7 +31,9 @@ class Local:
         return math.ceil(count / self.cores)
 
     def submit(self, task: Callable[[], Any]) -> Future:
-        return loky.get_reusable_executor(self.cores - 1, timeout=IDLE, initializer=_give_way).submit(task)
+        return loky.get_reusable_executor(self.cores - 1, timeout=IDLE, initializer=_lower_priority).submit(
+            task
+        )
 
 
 class Cluster:
@@ -67,13 +69,13 @@ class Cluster:
     def watch(self, closing: threading.Event) -> None:
         """The scheduler holds a task for ever when it has no worker to give it to."""
         last_seen = time.monotonic()
-        while not closing.wait(DESERTED / 15):
+        while not closing.wait(NO_WORKERS_SECONDS / 15):
             with suppress(Exception):  # a scheduler that does not answer has no workers either
                 if self.client.nthreads(callback_timeout=CONNECTING):
                     last_seen = time.monotonic()
-            if time.monotonic() - last_seen > DESERTED:
+            if time.monotonic() - last_seen > NO_WORKERS_SECONDS:
                 problem = (
-                    f"The cluster has had no workers for {DESERTED:g} seconds. "
+                    f"The cluster has had no workers for {NO_WORKERS_SECONDS:g} seconds. "
                     "Start some with `dask worker` and run again, or run without the scheduler."
                 )
                 for outcome in self._outcomes:
@@ -89,7 +91,7 @@ def local() -> Executor | None:
     return Local() if loky.cpu_count() > 1 else None
 
 
-def _give_way() -> None:
+def _lower_priority() -> None:
     """The melded result, which the caller samples, comes before the comparisons."""
     if hasattr(os, "nice"):
         os.nice(10)

@@ -55,7 +55,9 @@ def preview(study: Study, report: Report) -> Preview:
     descriptions = tuple(check(study, entry, report) for entry in study.entries)
     try:
         melding = _melding(study, report)
-        return Preview(descriptions, melding.priors, labels=result_labels(study, _all(study), melding))
+        return Preview(
+            descriptions, melding.priors, labels=result_labels(study, _all_sources(study), melding)
+        )
     except MeldError as error:
         # A doubt that only shows beside another submodel is put to the one that can settle it.
         about, choices = getattr(error, "submodel", ""), dict(getattr(error, "choices", ()))
@@ -68,7 +70,7 @@ def preview(study: Study, report: Report) -> Preview:
 
 def predict(study: Study, m: int, draws: Mapping[str, Draws], report: Report) -> list[Prediction]:
     """A BUGS submodel's data beside its replicates, under each of some posteriors."""
-    return predictions(study, _all(study), m, _melding(study, report).submodels[m].parameters, draws)
+    return predictions(study, _all_sources(study), m, _melding(study, report).submodels[m].parameters, draws)
 
 
 def own_priors(
@@ -80,7 +82,7 @@ def own_priors(
         name: (m, drawn)
         for m, entry in enumerate(study.entries)
         if entry.model
-        for name, drawn in prior_draws(study, _all(study), m, submodels[m].parameters, names).items()
+        for name, drawn in prior_draws(study, _all_sources(study), m, submodels[m].parameters, names).items()
     }
 
 
@@ -112,7 +114,7 @@ def warm(study: Study, report: Report) -> None:
     _melding(study, report).run(study.pool(), joint=bool(study.joint))
 
 
-def remembered(memory: dict[str, Any], key: str, make: Callable[[], Value]) -> Value:
+def cached(memory: dict[str, Any], key: str, make: Callable[[], Value]) -> Value:
     """Keeps the KEPT values that were used last."""
     memory[key] = value = memory.pop(key) if key in memory else make()
     if len(memory) > KEPT:
@@ -122,12 +124,12 @@ def remembered(memory: dict[str, Any], key: str, make: Callable[[], Value]) -> V
 
 def _source(study: Study, entry: Entry) -> Source | None:
     alone = replace(study, link=(), joint=None, reference="", entries=(replace(entry, link=(), shares=()),))
-    return remembered(
+    return cached(
         _sources, alone.fingerprint + repr(link_key(study, entry)), lambda: read_source(study, entry)
     )
 
 
-def _all(study: Study) -> list[Source | None]:
+def _all_sources(study: Study) -> list[Source | None]:
     return [_source(study, entry) for entry in study.entries]
 
 
@@ -136,7 +138,7 @@ def _melding(study: Study, report: Report) -> Melding:
         context = Context(
             store=DiskStore(), report=lambda step, fraction: _listener[0](step, fraction), executor=local()
         )
-        return build(study, context, _all(study))
+        return build(study, context, _all_sources(study))
 
     _listener[:] = [report]
-    return remembered(_meldings, study.fingerprint, make)
+    return cached(_meldings, study.fingerprint, make)

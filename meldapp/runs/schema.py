@@ -41,9 +41,8 @@ class Plain:
 
     def write(self, value: Any, path: str, arrays: Arrays) -> Any:
         plain = self.kind(value)
-        return (
-            str(plain) if isinstance(plain, float) and not math.isfinite(plain) else plain
-        )  # JSON has no NaN
+        # JSON has no NaN.
+        return str(plain) if isinstance(plain, float) and not math.isfinite(plain) else plain
 
     def read(self, node: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         return self.kind(node)

@@ -98,7 +98,7 @@ class Workspace:
         self.links.setdefault(key, secrets.token_hex(12))
         self._later(partial(self._save_study, key))
 
-    def remember(self, key: str, study: Study) -> None:
+    def push_undo(self, key: str, study: Study) -> None:
         """The version that Undo goes back to. Call it before `keep`, which saves both."""
         self.earlier[key] = [*self.earlier.get(key, [])[1 - UNDO_STEPS :], study]
 

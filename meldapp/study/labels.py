@@ -1,4 +1,7 @@
-"""Elements that have labels, from a netCDF file's coordinates or a column of text, are matched by them."""
+"""Matches the link's elements across submodels by their labels, and names them so in results.
+
+Labels come from a netCDF file's coordinates, or from a column of text that a model uses as an index.
+"""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,6 +1,7 @@
-"""Shares that sum to 1 have one dimension fewer than there are shares, and no density in them all.
+"""Finds the parts of a link that lie on a simplex.
 
-So the last share is left out of the link that is melded, and put back into each result.
+Shares that sum to 1 have one dimension fewer than there are shares, and no density in them all. So the last
+share is left out of the link that is melded, and put back into each result.
 """
 
 from collections.abc import Sequence

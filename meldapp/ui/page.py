@@ -1,4 +1,4 @@
-"""One session's page."""
+"""Builds one session's page: its `State`, the sidebar, the header and the tabs."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from panel.util import edit_readonly
 from meldapp.bundled import ASSETS, OPENING
 from meldapp.melding.context import digest
 from meldapp.study.spec.study import Study
-from meldapp.ui.session import Scheduler, on_a_phone, tidy_soon
+from meldapp.ui.session import Scheduler, free_memory_soon, on_a_phone
 from meldapp.ui.sidebar.sidebar import Sidebar
 from meldapp.ui.state import address, backend
 from meldapp.ui.state.state import State
@@ -65,7 +65,7 @@ def page(key: str = OPENING, study: Study | None = None) -> pmui.Page:
     address.follow(state, query)
     state.welcome()
     pn.state.on_session_destroyed(lambda _: state.close())
-    pn.state.on_session_destroyed(lambda _: tidy_soon())
+    pn.state.on_session_destroyed(lambda _: free_memory_soon())
     dark = query.get("theme", pn.state.cookies.get(THEME_COOKIE)) == "dark"
     # Until the browser tells its width, `narrow` is a guess.
     window = Window(state, visitor, presenting="present" in query, narrow=on_a_phone(), dark=dark)
@@ -128,7 +128,7 @@ def _tabs(state: State) -> pn.Column:
     )
 
     def switch(*_: Any) -> None:
-        if state.tab not in names:  # as "priors" in an older address
+        if state.tab not in names:  # a link may name any tab
             state.tab = "meld"
         menu.active = active = names.index(state.tab)
         if active not in views:

@@ -29,7 +29,7 @@ its own, with <code>--basic-auth</code> and <code>--cookie-secret</code>.</p>
 """
 
 
-class Signpost(RequestHandler):
+class PrefixRedirect(RequestHandler):
     """Leads to the prefix. Without the final slash, Panel sends a visitor to a login outside it."""
 
     def initialize(self, root: str) -> None:
@@ -128,7 +128,7 @@ def serve(
             prefix=root,
             root_path=root,
             use_xheaders=xheaders,
-            default_handler_class=Signpost,
+            default_handler_class=PrefixRedirect,
             default_handler_args={"root": root},
             # The address that `panel serve` gives it
             extra_patterns=[("/app", RedirectHandler, {"url": root, "permanent": False})],

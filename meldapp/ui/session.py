@@ -1,4 +1,4 @@
-"""One session of the page: the way into it from other threads, and tidying up after it."""
+"""The way into one session of the page from other threads, and freeing its memory once it has closed."""
 
 import asyncio
 import ctypes
@@ -13,16 +13,16 @@ from panel.io.state import set_curdoc
 from tornado.websocket import WebSocketClosedError
 
 Task = Callable[[], None]
-TIDY_SECONDS = 10
-_tidying: list[asyncio.TimerHandle] = []
+COLLECT_SECONDS = 10
+_collection: list[asyncio.TimerHandle] = []
 
 
-def _is_not_a_goodbye(record: logging.LogRecord) -> bool:
+def _is_not_a_closed_socket(record: logging.LogRecord) -> bool:
     """Panel does not collect the outcome of every write, so one to a page that has just closed is logged."""
     return not (record.exc_info and isinstance(record.exc_info[1], WebSocketClosedError))
 
 
-logging.getLogger("asyncio").addFilter(_is_not_a_goodbye)
+logging.getLogger("asyncio").addFilter(_is_not_a_closed_socket)
 
 
 def on_a_phone() -> bool:
@@ -31,17 +31,17 @@ def on_a_phone() -> bool:
     return "Mobi" in agent and "iPad" not in agent
 
 
-def tidy_soon() -> None:
+def free_memory_soon() -> None:
     """A closed page is all cycles, which a quiet server might never collect."""
 
-    def tidy() -> None:
-        _tidying.clear()
+    def collect() -> None:
+        _collection.clear()
         gc.collect()
         with suppress(AttributeError, OSError, TypeError):  # only glibc has it, and needs to be asked
             ctypes.CDLL(None).malloc_trim(0)
 
-    if not _tidying:
-        _tidying.append(asyncio.get_running_loop().call_later(TIDY_SECONDS, tidy))
+    if not _collection:
+        _collection.append(asyncio.get_running_loop().call_later(COLLECT_SECONDS, collect))
 
 
 class Scheduler:

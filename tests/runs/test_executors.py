@@ -82,7 +82,7 @@ def test_a_cluster_survives_the_death_of_a_worker(expected, free_address, tmp_pa
 
 
 def test_a_run_ends_once_every_worker_is_gone(monkeypatch):
-    monkeypatch.setattr("meldapp.runs.executors.DESERTED", 0.3)
+    monkeypatch.setattr("meldapp.runs.executors.NO_WORKERS_SECONDS", 0.3)
     options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=1, **options) as cluster, executor(cluster.scheduler_address) as remote:
         cluster.sync(cluster.workers[0].close)

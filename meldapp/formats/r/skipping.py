@@ -12,16 +12,8 @@ Remember = Callable[[bytes | None], None]
 
 HAS_ATTRIBUTES, HAS_TAG = 1 << 9, 1 << 10
 
-_SYMBOL, _ENVIRONMENT, _STRING, _COMPILED, _POINTER, _WEAK_REFERENCE, _ALTREP, _REFERENCE = (
-    1,
-    4,
-    9,
-    21,
-    22,
-    23,
-    238,
-    255,
-)
+_SYMBOL, _ENVIRONMENT, _STRING, _COMPILED = 1, 4, 9, 21
+_POINTER, _WEAK_REFERENCE, _ALTREP, _REFERENCE = 22, 23, 238, 255
 _PAIRS = {2, 3, 5, 6, 17}
 _BYTES_EACH = {7: 1, 8: 1, 10: 4, 13: 4, 14: 8, 15: 16, 24: 1}
 _VECTORS = {16, 19, 20}

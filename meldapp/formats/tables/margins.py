@@ -117,7 +117,7 @@ def _doubt(file: str, lines: np.ndarray, problem: str) -> Doubt:
 
 
 def _summary_rows(column: Column) -> np.ndarray:
-    """None where they are so many that they must be a category."""
+    """Only the last, where they are so many that they must be a category."""
     words = [cell for cell in set(column.values) if _SUMMARY.fullmatch(cell)][:100]
     rows = np.flatnonzero(np.isin(column.values, words))
     return rows if len(rows) <= 100 else rows[-1:]

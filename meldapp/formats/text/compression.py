@@ -18,7 +18,7 @@ _PIECE = 2**20
 def expanded(name: str, content: bytes, *, start: int | None = None) -> bytes:
     """The content itself, if it is not compressed. With `start`, about that many bytes are enough."""
     check_file(name, content)
-    method = next((method for start, method in _METHODS.items() if re.match(start, content)), None)
+    method = next((method for magic, method in _METHODS.items() if re.match(magic, content)), None)
     if not method:
         return content
     whole = io.BytesIO()

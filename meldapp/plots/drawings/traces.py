@@ -7,7 +7,7 @@ from markupsafe import Markup
 from meldapp.plots.drawings.axes import Axis, figure
 from meldapp.plots.text.markup import tag
 
-# None is a submodel's colour, or the pool's.
+# No chain has a submodel's colour, or the pool's.
 CHAINS = ("#3b6ea5", "#1fa187", "#b08900", "#8e5ea2", "#c8553d", "#5c8001", "#6c757d", "#2ab7ca")
 WIDTH, HEIGHT, POINTS, BINS = 460, 190, 300, 20
 

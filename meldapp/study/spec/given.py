@@ -19,10 +19,10 @@ IN_PLACE = "study.toml"
 
 @dataclass
 class Given:
-    """The data of one entry, from all its files. The fields are those of `formats.Data`."""
+    """The data of one entry, from all its files. `formats.Data` describes the fields that both have."""
 
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
-    origin: dict[str, str] = field(default_factory=dict)
+    origin: dict[str, str] = field(default_factory=dict)  # the file that gave each name
     unread: dict[str, str] = field(default_factory=dict)
     choices: dict[str, Any] = field(default_factory=dict)
     formats: dict[str, str] = field(default_factory=dict)

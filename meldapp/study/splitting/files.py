@@ -9,7 +9,7 @@ from meldapp.study.spec import toml
 from meldapp.study.spec.finding import read_file
 from meldapp.study.spec.storage import FilePath
 from meldapp.study.spec.study import Entry, Study, split_names
-from meldapp.study.splitting.split import Splitter, filed
+from meldapp.study.splitting.split import Splitter, add_file
 
 
 def split(
@@ -59,7 +59,9 @@ def joint_study(
 ) -> Study:
     """A study with only a joint model. Its files, wherever they came from, get names inside its folder."""
     kept = {toml.FILE: b"taken"}  # so that no file gets its name
-    paths = [filed(kept, PurePath(path).stem, PurePath(path).suffix, files[path]) for path in (model, *data)]
+    paths = [
+        add_file(kept, PurePath(path).stem, PurePath(path).suffix, files[path]) for path in (model, *data)
+    ]
     entry = Entry(
         "Joint model", model=paths[0], data=tuple(paths[1:]), array_order=array_order, model_name=model_name
     )

@@ -107,8 +107,8 @@ class Splitter:
                 name,
                 self._description(part),
                 shares=() if sharing.has[m].all() else self._shares(named, elements[sharing.has[m]]),
-                model=filed(files, "batch" if part.batch else stem, ".bug", text.encode()),
-                data=tuple(filed(files, stem, f".{kind}", content) for kind, content in tables.items()),
+                model=add_file(files, "batch" if part.batch else stem, ".bug", text.encode()),
+                data=tuple(add_file(files, stem, f".{kind}", content) for kind, content in tables.items()),
                 values=values,
                 whole_counts=self.entry.whole_counts,
             )
@@ -219,7 +219,7 @@ class Splitter:
         return tuple(shares)
 
 
-def filed(files: dict[str, bytes], stem: str, suffix: str, content: bytes) -> str:
+def add_file(files: dict[str, bytes], stem: str, suffix: str, content: bytes) -> str:
     """Adds a file under a name that is free on any disk, unless one with this content is there."""
     if same := [path for path, held in files.items() if held == content]:
         return same[0]

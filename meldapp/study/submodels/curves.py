@@ -28,7 +28,7 @@ SCALES = {
     "logit": Support(np.zeros(1), np.ones(1), np.zeros(1, dtype=bool)),
 }
 NODES, REACH = 4_001, 12  # of the table that draws are made from; and its half-width, in sd
-LOPSIDED = 0.15  # sd between the value and the middle of its interval
+ASYMMETRY = 0.15  # sd between the value and the middle of its interval
 LEAST_POINTS = 5
 CLIFF = 0.01  # of the peak. A density that drops from above this to 0 has met a bound, and not rounding.
 IMPOSSIBLE = 0.025  # of the posterior: as much as an interval that ends on the prior's bound leaves out
@@ -74,8 +74,8 @@ def published(place: str, estimate: Estimate) -> tuple[Curve, list[str]]:
         return np.where(scale.is_clear(x[:, None]), logs[:, 0], -np.inf)
 
     notes = []
-    if _lopsidedness(stated, scale, z) > LOPSIDED:
-        better = [key for key, other in SCALES.items() if _lopsidedness(stated, other, z) <= LOPSIDED]
+    if _asymmetry(stated, scale, z) > ASYMMETRY:
+        better = [key for key, other in SCALES.items() if _asymmetry(stated, other, z) <= ASYMMETRY]
         used = scale.bounded(mean + sd * np.array([[-z], [z]]))[:, 0]
         notes.append(
             f"{place}: the interval is not symmetric about {estimate.value:g} on the {estimate.scale} scale, "
@@ -86,14 +86,14 @@ def published(place: str, estimate: Estimate) -> tuple[Curve, list[str]]:
     return Curve(log_density, nodes[scale.is_clear(nodes[:, None])]), notes
 
 
-def _lopsidedness(stated: np.ndarray, scale: Support, z: float) -> float:
+def _asymmetry(stated: np.ndarray, scale: Support, z: float) -> float:
     """In sd, less what the rounding of the printed digits could explain."""
     if not scale.is_clear(points := stated[:, None]).all():
         return np.inf
     rounding = 10.0 ** min(int(Decimal(repr(float(x))).as_tuple().exponent) for x in stated) / 2
     ends, blur = scale.unbounded(points)[:, 0], rounding * np.exp(scale.log_jacobian(points)[:, 0])
     sd, weights = (ends[2] - ends[0]) / (2 * z), np.array([0.5, -1, 0.5])
-    return float(abs(weights @ ends) / sd - min(abs(weights) @ blur / sd, 2 * LOPSIDED))
+    return float(abs(weights @ ends) / sd - min(abs(weights) @ blur / sd, 2 * ASYMMETRY))
 
 
 def gridded(place: str, data: Data) -> tuple[Curve, list[str]]:

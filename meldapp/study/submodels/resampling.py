@@ -15,14 +15,14 @@ from meldapp.melding.results.verdict import RULES
 SORTED = 0.99  # correlation of neighbouring weights' ranks, which no Markov chain worth melding reaches
 
 
-def worth(weights: Weights) -> int:
+def effective_size(weights: Weights) -> int:
     """Draws for each chain. Kish's number, so that no later count of effective draws overstates them."""
     return int(np.mean([kish(chain) for chain in weights.values]))
 
 
 def equally_weighted(draws: Draws, weights: Weights, along: np.ndarray | None = None) -> Draws:
     """Systematic resampling in the order of `along`, which adds almost no noise to that quantity."""
-    rng, rows, count = stream("imported weights"), [], max(worth(weights), 1)
+    rng, rows, count = stream("imported weights"), [], max(effective_size(weights), 1)
     for chain, shares in enumerate(weights.values):
         order = np.arange(len(shares)) if along is None else np.argsort(along[chain])
         chosen = np.sort(order[resampled(shares[order], count, rng)])

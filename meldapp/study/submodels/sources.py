@@ -17,7 +17,7 @@ from meldapp.formats.draws.weights import NONE, find_weights, may_be_weights
 from meldapp.melding.model.submodel import Submodel
 from meldapp.study.spec.given import given_to
 from meldapp.study.spec.study import Entry, Study
-from meldapp.study.submodels import curves, opinions, resampling, twins
+from meldapp.study.submodels import curves, opinions, prior_columns, resampling
 from meldapp.study.submodels.draws import DrawSet, DrawsSource, Stated
 from meldapp.study.submodels.expressions import is_expression
 from meldapp.study.submodels.linked_bugs import LinkedBugsSource
@@ -73,7 +73,7 @@ def _draws(study: Study, entry: Entry) -> DrawsSource:
     )
     prior = _prior(study, entry, posterior, notes)
     if posterior and isinstance(prior, DrawSet):
-        posterior = twins.without(posterior)
+        posterior = prior_columns.removed_from(posterior)
     if entry.tilt:
         notes.append(
             f"The draws of {entry.name} are tilted by {', '.join(entry.tilt)}, which is divided out. "
@@ -106,7 +106,7 @@ def _draw_set(study: Study, entry: Entry, label: Group, paths: Sequence[str], no
     weights, found = find_weights(paths[0], draws, setting, link_key(study, entry))
     notes += [f"{paths[0]}: {note}" for note in found]
     if weights:
-        worth = resampling.worth(weights) * len(weights.values)
+        worth = resampling.effective_size(weights) * len(weights.values)
         notes.append(
             f"{paths[0]}: weighted the {label} draws by {weights.column}. "
             f"The {weights.values.size:,} rows are worth {worth:,} draws, and were resampled to so many."
@@ -124,7 +124,7 @@ def _prior(study: Study, entry: Entry, posterior: DrawSet | None, notes: list[st
         with suppress(*[MeldError] * (not grouped)):
             prior = _draw_set(study, entry, "prior", grouped or entry.posterior_draws, notes)
     if prior and posterior:
-        prior = twins.beside(posterior, prior, notes)
+        prior = prior_columns.matched(posterior, prior, notes)
     if not prior or (not entry.prior_draws and not any(map(np.ptp, prior.draws.columns.values()))):
         noun = {"draws": "posterior draws", "estimate": "an estimate", "density": "a posterior density"}
         raise MeldError(

@@ -47,7 +47,7 @@ class Backend:
     def preview(self, study: Study, notify: Callable[[Job], None] = lambda job: None, owner: str = "") -> Job:
         def keep(job: Job) -> None:
             if job.status == "done":
-                jobs.remembered(self._previews, study.fingerprint, lambda: job.result)
+                jobs.cached(self._previews, study.fingerprint, lambda: job.result)
             notify(job)
 
         return self.quick.submit(Job(jobs.preview, (study,), keep, owner, study.fingerprint))

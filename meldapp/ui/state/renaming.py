@@ -1,4 +1,4 @@
-"""A submodel's name changes no number, so a run outlives a renaming."""
+"""Lets a run outlive the renaming of its submodels, which changes no number."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,8 +10,7 @@ from meldapp.study.spec.study import Study
 
 
 @lru_cache(maxsize=32)
-def nameless(study: Study) -> str:
-    """The fingerprint that it would have whatever its submodels were called."""
+def fingerprint_without_names(study: Study) -> str:
     return replace(study, entries=tuple(replace(entry, name="") for entry in study.entries)).fingerprint
 
 

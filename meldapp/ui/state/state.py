@@ -30,7 +30,7 @@ from meldapp.study.labels import labelled
 from meldapp.study.spec import storage
 from meldapp.study.spec.study import Study
 from meldapp.ui.state.backend import Backend
-from meldapp.ui.state.renaming import nameless, renamed
+from meldapp.ui.state.renaming import fingerprint_without_names, renamed
 
 Schedule = Callable[[Callable[[], None]], None]
 COMPARED_RUNS = 6  # earlier ones are read when asked for
@@ -115,9 +115,10 @@ class State(param.Parameterized):
 
     def edit(self, study: Study, *, undoable: bool = True) -> None:
         if undoable:
-            self.workspace.remember(self.key, self.study)
-        only_names = study.names != self.study.names and nameless(study) == nameless(self.study)
-        reset = study.names != self.study.names and not only_names
+            self.workspace.push_undo(self.key, self.study)
+        new_names = study.names != self.study.names
+        only_names = new_names and fingerprint_without_names(study) == fingerprint_without_names(self.study)
+        reset = new_names and not only_names
         if only_names:
             study = replace(study, rule=self.study.rule, weights=self.study.weights)
         elif reset:
@@ -139,7 +140,7 @@ class State(param.Parameterized):
     def discard(self) -> None:
         """An example goes back to how it came. Any other study goes, and its runs can still reopen it."""
         self.workspace.discard(key := self.key)
-        self.workspace.remember(key, self.study)
+        self.workspace.push_undo(key, self.study)
         if key in self._originals:
             self.studies[key] = self._served.get(key) or storage.example(key)
         else:
@@ -325,7 +326,8 @@ class State(param.Parameterized):
         return bool(self.shown) and self.is_stale(self.shown)
 
     def is_stale(self, record: Record) -> bool:
-        return nameless(record.study) != nameless(self.studies.get(record.key, record.study))
+        current = self.studies.get(record.key, record.study)
+        return fingerprint_without_names(record.study) != fingerprint_without_names(current)
 
     def run_of(self, record: Record) -> Run | None:
         """Under the names that its submodels have now."""

@@ -14,7 +14,7 @@ from meldapp.plots.text import labels, markup
 from meldapp.plots.text.markup import button, notice, tag
 from meldapp.runs import jobs
 from meldapp.runs.workers import Job
-from meldapp.ui.state.renaming import nameless
+from meldapp.ui.state.renaming import fingerprint_without_names
 from meldapp.ui.state.state import State
 from meldapp.ui.tabs.tab import Tab
 from meldapp.ui.widgets.html import Html
@@ -132,7 +132,8 @@ class CompareTab(Tab):
     def _series(self) -> list[Series]:
         """The run on show has a row of its own only when it is stale, and the sliders have none."""
         state, run, shown = self.state, self.state.run, self.state.shown
-        same = [r for r in state.records if r.finished and nameless(r.study) == nameless(shown.study)]
+        wanted = fingerprint_without_names(shown.study)
+        same = [r for r in state.records if r.finished and fingerprint_without_names(r.study) == wanted]
         by_pool = {}  # the run on show, or else the latest
         for record in (*same, shown):
             if found := state.run_of(record):

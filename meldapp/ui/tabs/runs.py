@@ -256,7 +256,7 @@ class RunsTab(Tab):
             buttons.append(button("Cancel", f"cancel {handle}", title=f"Cancel {record.title}"))
         elif not record.tops_up:
             buttons.append(
-                html.asking(
+                html.confirm_button(
                     "Delete", f"delete {handle}", f"Delete {record.title} for good?", f"Delete {record.title}"
                 )
             )

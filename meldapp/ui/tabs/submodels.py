@@ -22,13 +22,13 @@ from meldapp.study.spec import storage
 from meldapp.study.spec.study import Study
 from meldapp.study.spec.toml import STANDARD
 from meldapp.ui.state.draft import Draft, split_priors
-from meldapp.ui.state.sharing import LinkTable, suggested
+from meldapp.ui.state.link_table import LinkTable, suggested
 from meldapp.ui.state.sorting import receive
 from meldapp.ui.state.state import State
 from meldapp.ui.tabs.editor import Editor
 from meldapp.ui.tabs.tab import Tab
 from meldapp.ui.widgets import cards
-from meldapp.ui.widgets.html import asking, form
+from meldapp.ui.widgets.html import confirm_button, form
 from meldapp.ui.widgets.links import link_table
 from meldapp.ui.widgets.uploads import Upload
 
@@ -132,7 +132,9 @@ class SubmodelsTab(Tab):
             buttons.append(button("Undo the last change", "undo"))
         if state.key in state.workspace.studies:
             text = "Restore the original" if state.is_edited(state.key) else "Delete this study"
-            buttons.append(asking(text, f"delete {state.key}", f"{text}? Your own work on it will be lost."))
+            buttons.append(
+                confirm_button(text, f"delete {state.key}", f"{text}? Your own work on it will be lost.")
+            )
         last = tag("div", tag("div", *steps[-1:], cls="grow"), *buttons, cls="row")
         self._status.show(tag("div", *steps[:-1], last, cls="stack"))
 

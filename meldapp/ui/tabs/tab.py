@@ -1,4 +1,4 @@
-"""What all tabs share: they work only while on show, and a change of pool takes the short path."""
+"""The base of every tab. A tab works only while on show: `draw` for a new result, `follow` for a new pool."""
 
 import math
 from collections.abc import Sequence

@@ -1,1 +1,1 @@
-"""Pieces of the page that several tabs use."""
+"""The components and pieces of markup that the tabs and the sidebar are built from."""

@@ -15,8 +15,8 @@ from meldapp.plots.text.labels import label
 from meldapp.plots.text.markup import EMPTY, button, notice, tag
 from meldapp.study.description import Description
 from meldapp.study.spec.study import Entry, Study
-from meldapp.ui.state.sharing import ranked
-from meldapp.ui.widgets.html import asking, field
+from meldapp.ui.state.link_table import ranked
+from meldapp.ui.widgets.html import confirm_button, field
 from meldapp.ui.widgets.story import simulated_tag
 
 KINDS = {
@@ -78,7 +78,7 @@ def card(study: Study, m: int, found: Description | None, method: str) -> Markup
         button("Edit", f"edit {m}", title=f"Edit {entry.name}"),
         button("↑", f"up {m}", title=f"Move {entry.name} up") if m else "",
         button("↓", f"up {m + 1}", title=f"Move {entry.name} down") if m < last else "",
-        asking(
+        confirm_button(
             "Remove",
             f"remove {m} {entry.name}",
             f"Remove {entry.name} and its files from this study?",

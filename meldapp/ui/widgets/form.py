@@ -1,4 +1,4 @@
-"""Widgets that both show the state and change it, without echoes."""
+"""The base of views whose widgets both show the state and change it, without echoes."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

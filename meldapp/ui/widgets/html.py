@@ -58,7 +58,6 @@ def select(label: str, change: str, options: Mapping[str, str], value: str) -> M
     return tag("select", *items, aria_label=label, data_change=change)
 
 
-def asking(label: str, action: str, question: str, title: str | None = None) -> Markup:
-    """A button that asks before it acts."""
+def confirm_button(label: str, action: str, question: str, title: str | None = None) -> Markup:
     hints = {"title": title, "aria_label": title}
     return tag("button", label, type="button", data_action=action, data_confirm=question, **hints)

@@ -7,7 +7,7 @@ from markupsafe import Markup
 from meldapp.plots.text.markup import button, named, tag
 from meldapp.study.description import Description
 from meldapp.study.spec.study import Study
-from meldapp.ui.state.sharing import LinkTable, has_names, ranked
+from meldapp.ui.state.link_table import LinkTable, has_names, ranked
 from meldapp.ui.widgets.html import field
 
 OFFERED = 5  # as buttons; the field lists the rest

@@ -1,4 +1,4 @@
-"""A study's title, its few lines of story, and whether its data are simulated."""
+"""What a study says about itself: its title, description and exercises, and whether its data are simulated."""
 
 from markupsafe import Markup
 

@@ -8,7 +8,7 @@ from meldapp.errors import MeldError
 from meldapp.study.description import Description
 from meldapp.study.spec.study import Entry, Study
 from meldapp.ui.state import address
-from meldapp.ui.state.sharing import LinkTable, suggested
+from meldapp.ui.state.link_table import LinkTable, suggested
 
 MODELS = {
     "left.bug": b"model { a ~ dnorm(0, 1) }",
