@@ -31,9 +31,8 @@ class Local:
         return math.ceil(count / self.cores)
 
     def submit(self, task: Callable[[], Any]) -> Future:
-        return loky.get_reusable_executor(self.cores - 1, timeout=IDLE, initializer=_lower_priority).submit(
-            task
-        )
+        workers = loky.get_reusable_executor(self.cores - 1, timeout=IDLE, initializer=_lower_priority)
+        return workers.submit(task)
 
 
 class Cluster:

@@ -55,9 +55,7 @@ def preview(study: Study, report: Report) -> Preview:
     descriptions = tuple(check(study, entry, report) for entry in study.entries)
     try:
         melding = _melding(study, report)
-        return Preview(
-            descriptions, melding.priors, labels=result_labels(study, _all_sources(study), melding)
-        )
+        return Preview(descriptions, melding.priors, labels=result_labels(study, _all(study), melding))
     except MeldError as error:
         # A doubt that only shows beside another submodel is put to the one that can settle it.
         about, choices = getattr(error, "submodel", ""), dict(getattr(error, "choices", ()))
@@ -70,7 +68,7 @@ def preview(study: Study, report: Report) -> Preview:
 
 def predict(study: Study, m: int, draws: Mapping[str, Draws], report: Report) -> list[Prediction]:
     """A BUGS submodel's data beside its replicates, under each of some posteriors."""
-    return predictions(study, _all_sources(study), m, _melding(study, report).submodels[m].parameters, draws)
+    return predictions(study, _all(study), m, _melding(study, report).submodels[m].parameters, draws)
 
 
 def own_priors(
@@ -82,7 +80,7 @@ def own_priors(
         name: (m, drawn)
         for m, entry in enumerate(study.entries)
         if entry.model
-        for name, drawn in prior_draws(study, _all_sources(study), m, submodels[m].parameters, names).items()
+        for name, drawn in prior_draws(study, _all(study), m, submodels[m].parameters, names).items()
     }
 
 
@@ -129,7 +127,7 @@ def _source(study: Study, entry: Entry) -> Source | None:
     )
 
 
-def _all_sources(study: Study) -> list[Source | None]:
+def _all(study: Study) -> list[Source | None]:
     return [_source(study, entry) for entry in study.entries]
 
 
@@ -138,7 +136,7 @@ def _melding(study: Study, report: Report) -> Melding:
         context = Context(
             store=DiskStore(), report=lambda step, fraction: _listener[0](step, fraction), executor=local()
         )
-        return build(study, context, _all_sources(study))
+        return build(study, context, _all(study))
 
     _listener[:] = [report]
     return cached(_meldings, study.fingerprint, make)

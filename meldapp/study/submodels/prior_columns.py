@@ -42,9 +42,8 @@ def matched(posterior: DrawSet, prior: DrawSet, notes: list[str]) -> DrawSet:
     }
     # Importance sampling from the prior has the same rows in both, and only the weights differ.
     may_be_same = posterior.weights and not prior.weights
-    copied = {n for n in own if n in columns and not may_be_same and _is_copy(own[n], columns[n])} - set(
-        priors
-    )
+    copied = {n for n in own if n in columns and not may_be_same and _is_copy(own[n], columns[n])}
+    copied -= set(priors)
     found = {name: values for name, values in columns.items() if name not in copied}
     for column in dict.fromkeys(priors.values()):
         # Names that share a column are independent a priori, so each gets its draws in another order.

@@ -1,4 +1,4 @@
-"""What a study says about itself: its title, description and exercises, and whether its data are simulated."""
+"""A study's title, description and exercises, and whether its data are simulated."""
 
 from markupsafe import Markup
 
