@@ -88,6 +88,20 @@ def at_rows(term: Term, rows: np.ndarray) -> Term:
     return Apply(term.function, tuple(at_rows(a, rows) for a in term.arguments), term.core)
 
 
+def distinct_rows(term: Term, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """One row for each value that the term can take, and for every row, which of those it repeats."""
+
+    def leaves(term: Term) -> Iterator[np.ndarray]:
+        match term:
+            case Const(array) | Gather(array):
+                yield np.broadcast_to(array.reshape(len(array), -1), (rows, array[0].size))
+            case Apply(_, arguments):
+                yield from (leaf for argument in arguments for leaf in leaves(argument))
+
+    _, first, repeats = np.unique(np.hstack([*leaves(term)]), axis=0, return_index=True, return_inverse=True)
+    return first, repeats.ravel()
+
+
 def reshaped(term: Term, core: Shape) -> Term:
     if term.core == core:
         return term

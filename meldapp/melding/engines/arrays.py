@@ -36,7 +36,7 @@ class Tuning(NamedTuple):
     drift: Array
     factor: tuple[Any, ...]  # the terms of a `LinkFactor`
     acceptance: Array
-    typical: Array  # scale of each of the target's steps; infinite until warm-up has seen them
+    typical: Array  # of each of the target's `effect_scales`; infinite until warm-up has seen them
     adapting: Array = np.False_
     forced: Array = np.False_  # every candidate is accepted, as the cut needs
 

@@ -28,7 +28,7 @@ from meldapp.melding.moments import spread_out
 WINDOWS, DIAGONAL_WINDOWS, REFORM_AFTER, LAST_WINDOW = (10, 10, 15, 25, 40, 50, 100, 200), 3, (5, 6), 100
 REFORMED_WINDOW = 40  # it runs on a diagonal metric, at many gradients for each draw
 RESCUE_AFTER = {3: 2, 4: 2, 5: 1, 6: 1}  # window → chains that are left alone, as they may yet climb higher
-EARLY_ACCEPTANCE, ACCEPTANCE = 0.8, 0.86  # the second is for the last window, and so for the kept draws
+EARLY_ACCEPTANCE, ACCEPTANCE = 0.8, 0.88  # the second is for the last window, and so for the kept draws
 # Draws start again once more than this share of them, and this many more, have diverged.
 TOLERATED, BY_CHANCE, SHRINKAGE, MOST_SHRINKS = 0.003, 4, 0.7, 3
 DEPTH, GREATEST_DEPTH, SATURATED = 8, 10, 0.5  # with a learnt metric, deeper trees only slow the warm-up down
@@ -149,7 +149,10 @@ class Chains:
         self.target, self.blocks = target, self._blocks(target)
         metric, centring = Metric.diagonal(np.ones(target.size)), Centring.none(target)
         terms = self.factor.terms if self.factor else ()
-        drift, typical = np.zeros((self._given, target.size)), np.full(len(target.steps), np.inf)
+        drift, typical = (
+            np.zeros((self._given, target.size)),
+            np.full(1 + target.effects.scale.max(initial=-1), np.inf),
+        )
         self.tuning = Tuning(metric, centring, drift, terms, np.array(EARLY_ACCEPTANCE), typical)
         self.step_sizes = np.full((CHAINS, len(self.blocks)), 0.1)
 
@@ -247,7 +250,7 @@ class Chains:
             last = vectors.reshape(*trace.row.shape, -1)[:, -1]
             self.positions = [p._replace(vector=v) for p, v in zip(self.positions, last, strict=True)]
             centring = self.tuning.centring
-        elif len(self.target.steps):
+        elif len(self.target.effects.scale):
             centring = self.tuning.centring.relearnt(self.target, vectors, gradients)
         else:
             return False
@@ -264,8 +267,8 @@ class Chains:
             drift = learn_drift(trace.vector[..., : self.target.size], links, gradients)
             self.tuning = self.tuning._replace(drift=drift)
             draws = draws - links @ learn_drift(draws, links, gradients)
-        if settled and len(self.target.steps):
-            scales = self.target.step_scales(trace.vector.reshape(trace.row.size, -1))
+        if settled and len(self.target.effects.scale):
+            scales = self.target.effect_scales(trace.vector.reshape(trace.row.size, -1))
             self.tuning = self.tuning._replace(typical=np.median(scales, axis=0) + 1e-100)
         metrics = [learn_metric(draws[..., b], gradients[..., b], low_rank=settled) for b in self.blocks]
         self.tuning = self.tuning._replace(metric=Metric.joined(metrics))

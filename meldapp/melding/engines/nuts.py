@@ -27,7 +27,9 @@ from meldapp.melding.model.link_factor import LinkFactor
 from meldapp.melding.model.submodel import ChainTarget
 
 SLACK = 0.3  # the sd of the log step size, given the scales
-SHORTEST = np.log(5)  # a step is at most this much shorter than the tuned one, in logs
+STEEPNESS = 4 / 3  # curvature grows faster than a scale does, where the effects enter through exp or ilogit
+# In logs, a step is shorter than the tuned one by SHORTEST times a uniform number to the power RARELY.
+SHORTEST, RARELY = np.log(5), 10
 IMPOSSIBLY_HIGH = 1e300  # as a log density
 
 
@@ -47,10 +49,10 @@ def compile_chunk(
         return value + replace(factor, terms=tuning.factor)(link) if factor else value
 
     def stiffness(vector: Array, tuning: Tuning) -> Array:
-        """About the log of how far the largest scale exceeds its typical value, and 0 where none does."""
-        if not len(target.steps):
+        """Grows as the log of how far the largest scale exceeds its typical value, from 0 where none does."""
+        if not len(target.effects.scale):
             return 0.0
-        return jnp.log1p(((target.step_scales(vector) / tuning.typical) ** 4).mean()) / 4
+        return jnp.log1p(((target.effect_scales(vector) / tuning.typical) ** 4).mean()) * STEEPNESS / 4
 
     def propose_links(key: Array, position: Position, tuning: Tuning, candidates: Candidates) -> Position:
         """Accepts each with probability min(1, R*/R), for equation (10)'s log R = log_density + log_ratio."""
@@ -123,9 +125,9 @@ def compile_chunk(
                 position = propose_links(keys[0], position, tuning, jax.tree.map(lambda a: a[k], candidates))
             vector = recount(keys[1], position.vector, tuning) if target.counts else position.vector
             # An occasional short step frees a chain from a corner where the tuned one always fails.
-            jitter = -SHORTEST * jax.random.uniform(keys[2]) ** 4
+            jitter = -SHORTEST * jax.random.uniform(keys[2]) ** RARELY
             step_sizes = jnp.exp(jnp.where(tuning.adapting, averaging.log_x, averaging.log_x_avg + jitter))
-            slack = SLACK * jax.random.normal(keys[-1]) if len(target.steps) else 0.0
+            slack = SLACK * jax.random.normal(keys[-1]) if len(target.effects.scale) else 0.0
             shortening = stiffness(vector, tuning) + slack
             step_sizes = step_sizes * jnp.exp(-shortening)
             free, gradient, divergent, steps = jnp.zeros(size), jnp.zeros(size), False, target.count_sweeps

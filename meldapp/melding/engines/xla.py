@@ -12,6 +12,7 @@ OPTIONS = {
     # Each call to a library would break apart a loop that `meldapp.melding` has asked XLA to keep whole.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_backend_optimization_level": 1,  # it compiles in 60% of the time, and runs as fast
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it makes three loops of every sum
     "xla_llvm_force_inline_before_split": False,  # LLVM's time grows faster than a function's length
 }
 

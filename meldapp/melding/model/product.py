@@ -93,9 +93,10 @@ class Product:
         self.discrete = np.arange(edges[-1]) >= self.size
         if isinstance(targets[0], FreeLink):
             self.discrete[: targets[0].size] = targets[0].discrete
-        # A later member's scales could follow an earlier one's steps through the link. Centring forbids that.
-        self._centred = next((k for k, t in enumerate(targets) if len(t.steps)), 0)
-        self.steps = targets[self._centred].steps + self._spans[self._centred][0].start
+        # A later member's scales could follow an earlier one's effects by the link. Centring forbids that.
+        self._centred = next((k for k, t in enumerate(targets) if len(t.effects.scale)), 0)
+        own, first = targets[self._centred].effects, self._spans[self._centred][0].start
+        self.effects = own._replace(coordinates=own.coordinates + first)
 
     def link_of(self, vector: Array) -> Array:
         return self._split(vector)[1]
@@ -145,11 +146,11 @@ class Product:
 
     # For chains, in JAX
 
-    def step_scales(self, vector: Array) -> Array:
-        return self.members[self._centred].target.step_scales(self._split(vector)[0][self._centred])
+    def effect_scales(self, vector: Array) -> Array:
+        return self.members[self._centred].target.effect_scales(self._split(vector)[0][self._centred])
 
-    def step_origins(self, vector: Array) -> Array:
-        return self.members[self._centred].target.step_origins(self._split(vector)[0][self._centred])
+    def effect_origins(self, vector: Array) -> Array:
+        return self.members[self._centred].target.effect_origins(self._split(vector)[0][self._centred])
 
     def log_density(self, vector: Array) -> tuple[Array, Array]:
         pieces, link = self._split(vector)

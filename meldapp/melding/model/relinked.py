@@ -27,7 +27,7 @@ class Relinked:
         self.count_sweeps = inner.count_sweeps
         self.work = inner.work
         self.form = inner.form
-        self.steps = inner.steps
+        self.effects = inner.effects
         self.notes = inner.notes
         self._own = inner.size + inner.counts
 
@@ -64,11 +64,11 @@ class Relinked:
     def in_form(self, form: str) -> "Relinked":
         return replace(self, inner=self.inner.in_form(form))
 
-    def step_scales(self, vector: Array) -> Array:
-        return self.inner.step_scales(self._inner(vector))
+    def effect_scales(self, vector: Array) -> Array:
+        return self.inner.effect_scales(self._inner(vector))
 
-    def step_origins(self, vector: Array) -> Array:
-        return self.inner.step_origins(self._inner(vector))
+    def effect_origins(self, vector: Array) -> Array:
+        return self.inner.effect_origins(self._inner(vector))
 
     def update_counts(self, key: Any, vector: Array) -> Array:
         return self.inner.update_counts(key, self._inner(vector))

@@ -113,6 +113,20 @@ class Remainder(NamedTuple):
     others: tuple[str, ...]
 
 
+class Effects(NamedTuple):
+    """Coordinates z that are standard normal, and enter the model as μ + σz with σ uncertain.
+
+    They are random effects, or the steps of a random walk.
+    """
+
+    coordinates: np.ndarray
+    scale: np.ndarray  # for each, which of `effect_scales` is its σ
+    origin: np.ndarray  # and which of `effect_origins` is its μ
+
+
+NO_EFFECTS = Effects(*np.zeros((3, 0), dtype=int))
+
+
 class ChainTarget(Protocol):
     """A log density over vectors [unbounded coordinates, latent counts, given components of the link]."""
 
@@ -120,14 +134,14 @@ class ChainTarget(Protocol):
     counts: int
     count_sweeps: int  # calls of `update_counts` for each iteration
     form: str  # names the parameterisation, for `in_form`
-    steps: np.ndarray  # coordinates that are standard normal steps, multiplied by an uncertain scale
+    effects: Effects
     notes: tuple[str, ...]  # on what this form approximates
 
-    def step_scales(self, vector: Any) -> Any:
-        """That scale for each of `steps`, in NumPy or JAX."""
+    def effect_scales(self, vector: Any) -> Any:
+        """In NumPy or JAX."""
 
-    def step_origins(self, vector: Any) -> Any:
-        """What each scaled step is added to; 0 where that depends on other steps. In NumPy or JAX."""
+    def effect_origins(self, vector: Any) -> Any:
+        """0 stands for any that depends on other effects, as in a walk. In NumPy or JAX."""
 
     def link_of(self, vector: Any) -> Any:
         """In NumPy or JAX."""
@@ -173,13 +187,13 @@ class PlainTarget:
 
     counts = count_sweeps = work = 0
     form = ""
-    steps = np.zeros(0, dtype=int)
+    effects = NO_EFFECTS
     notes: tuple[str, ...] = ()
 
-    def step_scales(self, vector: Any) -> Any:
+    def effect_scales(self, vector: Any) -> Any:
         return vector[..., :0]
 
-    def step_origins(self, vector: Any) -> Any:
+    def effect_origins(self, vector: Any) -> Any:
         return vector[..., :0]
 
     def update_counts(self, key: Any, vector: Any) -> Any:

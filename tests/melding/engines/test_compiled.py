@@ -80,8 +80,10 @@ def test_centring_gives_the_exact_conditional_of_normal_effects():
     sigma ~ dunif(0, 10)
     for (j in 1:4) { b[j] ~ dnorm(phi, pow(sigma, -2))  y[j] ~ dnorm(b[j], 3) }"""
     target = melding_of(model(text, y=y.tolist()), "dnorm(0, 1)").submodels[0].target()
-    basis = np.eye(target.size)[:, target.steps]
-    centring = Centring(basis, np.arange(4), np.full(4, precision), y)
+    basis = np.eye(target.size)[:, target.effects.coordinates]
+    centring = Centring(
+        basis, np.zeros(4, int), np.outer([0, 1], np.ones(4)), np.full(4, precision), y, np.inf
+    )
     vectors = np.random.default_rng(0).standard_normal((20, target.size))
 
     def log_density_at(free):
@@ -91,3 +93,33 @@ def test_centring_gives_the_exact_conditional_of_normal_effects():
 
     free = np.array([0.3, -1.0, 2.0, 0.1])
     np.testing.assert_allclose(log_density_at(free) - log_density_at(0 * free), -(free @ free) / 2)
+
+
+def test_effects_list_each_distinct_scale_and_origin_once():
+    text = """phi ~ dnorm(0, 1)
+    for (a in 1:2) {
+      sigma[a] ~ dunif(0, 10)
+      x[a, 1] <- a * phi
+      for (t in 2:4) { x[a, t] ~ dnorm(x[a, t - 1], pow(sigma[a], -2)) }
+      y[a] ~ dnorm(x[a, 4], 1)
+    }"""
+    submodel = melding_of(model(text, y=[1, 2]), "dnorm(0, 1)").submodels[0]
+    target, rng = submodel.target(), np.random.default_rng(0)
+    vectors = rng.standard_normal((5, target.size))
+    (phi,), values = (each.T for each in target.values(rng, vectors))
+    named, (coordinates, scale, origin) = dict(zip(submodel.parameters, values, strict=True)), target.effects
+    scales, origins = target.effect_scales(vectors), target.effect_origins(vectors)
+    assert scales.shape[1] <= 4 and origins.shape[1] == 3  # 0, and where each walk begins
+    steps = origins[:, origin] + scales[:, scale] * vectors[:, coordinates]
+    walks = np.array([[0 * phi, *(named[f"x[{a},{t}]"] for t in (2, 3, 4))] for a in (1, 2)])
+    np.testing.assert_allclose(np.sort(steps), np.sort(np.diff(walks, axis=1).reshape(6, -1).T))
+
+
+def test_a_centred_direction_stops_narrowing_past_its_ceiling():
+    text = "phi ~ dunif(0, 1000)\nfor (j in 1:3) { b[j] ~ dnorm(0, pow(phi, -2))  y[j] ~ dnorm(b[j], 1) }"
+    target = melding_of(model(text, y=[1, 2, 3]), "dunif(0, 1000)").submodels[0].target()
+    centring = Centring.none(target)._replace(information=np.full(3, 4.0), ceiling=np.full(3, 2.0))
+    vectors = np.outer([-9.0, 0, 3], np.ones(target.size))  # σ is 0.12, 500 and 950
+    small, *large = centring.given(target, vectors)[1][:, 0]
+    assert small == pytest.approx((1 + 4 * target.effect_scales(vectors)[0, 0] ** 2) ** -0.5, rel=1e-4)
+    np.testing.assert_allclose(large, 17**-0.5, rtol=1e-4)

@@ -3,12 +3,20 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from meldapp.bugs.compiler.model import Model
-from meldapp.bugs.compiler.terms import Gather, Term, at_rows, rows_reading
+from meldapp.bugs.compiler.terms import (
+    Gather,
+    Term,
+    at_rows,
+    constant,
+    count_rows,
+    distinct_rows,
+    rows_reading,
+)
 from meldapp.bugs.evaluation.counts import CountSampler
 from meldapp.bugs.evaluation.density import Density
 from meldapp.bugs.evaluation.large_counts import knees
@@ -16,8 +24,9 @@ from meldapp.bugs.evaluation.recursion import flattened
 from meldapp.bugs.evaluation.simulate import CHUNK_VALUES, Simulator
 from meldapp.bugs.evaluation.starts import StartFinder
 from meldapp.bugs.latent.summed import Summed
-from meldapp.bugs.numerics.arrays import concatenate, sqrt, take
+from meldapp.bugs.numerics.arrays import concatenate, sqrt
 from meldapp.errors import MeldError
+from meldapp.melding.model.submodel import NO_EFFECTS, Effects
 from meldapp.study.submodels.bugs.states import HiddenStates
 
 # A standardised step whose posterior variance is below this is pinned by data, and mixes better as written.
@@ -28,15 +37,6 @@ WHOLE = "(whole counts)"
 REACH = "×"
 CHECKED = 2_000  # draws at most, for the mass near a count's limit
 SMALL = 10  # below this, a real number is a poor stand-in for a count
-
-
-class Steps(NamedTuple):
-    """The rows of a normal relation whose scale is uncertain, but free of other steps."""
-
-    precision: Term
-    mean: Term
-    anchored: np.ndarray  # the rows whose mean is free of other steps too
-    coordinates: np.ndarray
 
 
 @dataclass(eq=False)
@@ -71,26 +71,13 @@ class BugsTarget:
         names = ", ".join(dict.fromkeys(r.name for r in self.model.select(self.model.mask([self._large]))))
         note = f"{self.model.file}: the counts {names} are large, so log-gamma made them real numbers."
         self.notes: tuple[str, ...] = (note,) * bool(names) + self.states.notes(self._reach)
-        self._scaled = self._scaled_relations()
-        first = self.density.inputs[:1]
-        self.steps = np.concatenate([first[:0], *(each.coordinates - first for each in self._scaled)])
+        self.effects, self._precisions, self._origins = self._find_effects()
 
-    def step_scales(self, vector: Any) -> Any:
-        read = self.density.program.read
-        precisions = [
-            flattened(read(vector, each.precision), each.coordinates.shape) for each in self._scaled
-        ]
-        return 1 / sqrt(concatenate(precisions))
+    def effect_scales(self, vector: Any) -> Any:
+        return 1 / sqrt(self._read(vector, self._precisions))
 
-    def step_origins(self, vector: Any) -> Any:
-        origins = [vector[..., :0]]
-        for _, mean, anchored, _ in self._scaled:
-            rows = np.flatnonzero(anchored)
-            found = self.density.program.read(vector, at_rows(mean, rows)) if rows.size else np.zeros(0)
-            origins.append(
-                take(concatenate([np.zeros(1), flattened(found, rows.shape)]), anchored * anchored.cumsum())
-            )
-        return concatenate(origins)
+    def effect_origins(self, vector: Any) -> Any:
+        return self._read(vector, self._origins)
 
     def link_of(self, vector: Any) -> Any:
         return concatenate([vector[..., :0], self.density.program.read(vector, self.density.outputs)])
@@ -178,21 +165,28 @@ class BugsTarget:
             f"below {SMALL} in {small.max():.0%} of the draws. Set whole_counts = true for its submodel."
         )
 
-    def _scaled_relations(self) -> list[Steps]:
+    def _find_effects(self) -> tuple[Effects, list[Term], list[Term]]:
+        """Normal nodes whose scale is uncertain, but free of other effects; their precisions and origins."""
         blocks, model = [block for block in self.density.blocks if block.non_centred], self.model
         follows = model.graph.descendants(model.mask(block.relation.targets for block in blocks))
         uncertain = (
             model.graph.descendants(model.stochastic & ~model.observed, model.observed) & ~model.observed
         )
-        found = []
+        found, precisions, origins = [NO_EFFECTS], list[Term](), list[Term]([constant(0)])
         for block in (block for block in blocks if block.relation.family in ("dnorm", "dlnorm")):
             (mean, precision), rows = block.relation.arguments, len(block.relation.targets)
             is_free = not rows_reading((precision,), rows, follows).any()
             if is_free and rows_reading((precision,), rows, uncertain).all():
-                found.append(
-                    Steps(precision, mean, ~rows_reading((mean,), rows, follows), block.coordinates.elements)
-                )
-        return found
+                anchored = np.flatnonzero(~rows_reading((mean,), rows, follows))
+                origin, scale = np.zeros(rows, dtype=int), _listed(precision, np.arange(rows), precisions)
+                if anchored.size:
+                    origin[anchored] = _listed(mean, anchored, origins)
+                found.append(Effects(block.coordinates.elements - self.density.inputs[0], scale, origin))
+        return Effects(*np.hstack(found)), precisions, origins
+
+    def _read(self, vector: Any, terms: list[Term]) -> Any:
+        read = self.density.program.read
+        return concatenate([vector[..., :0], *(flattened(read(vector, t), (count_rows(t),)) for t in terms)])
 
     def _reader(self, vectors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         return partial(self._elements, vectors[:: 1 + len(vectors) // CHECKED])
@@ -219,3 +213,11 @@ class BugsTarget:
         given = np.concatenate([known, summed.states]) if summed else known
         wanted = np.concatenate([self.link, self.own])
         return known, summed, Simulator(self.model, wanted, given=given, use_data=True)
+
+
+def _listed(term: Term, rows: np.ndarray, terms: list[Term]) -> np.ndarray:
+    """Adds the distinct ones of those rows to `terms`, and gives the place of each among all their rows."""
+    first, repeats = distinct_rows(at_rows(term, rows), len(rows))
+    before = sum(map(count_rows, terms))
+    terms.append(at_rows(term, rows[first]))
+    return before + repeats
