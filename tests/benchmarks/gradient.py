@@ -13,7 +13,7 @@ from numpyro.infer import init_to_value
 from numpyro.infer.util import initialize_model
 
 from meldapp.bugs.compiler.model import Model
-from meldapp.melding.engines.xla import compiled
+from meldapp.melding.engines.xla import traced
 from meldapp.study.submodels.bugs.submodel import BugsSource
 from tests.benchmarks import jags_peer, numpyro_peer
 from tests.conftest import SHARED
@@ -25,7 +25,7 @@ jax.config.update("jax_enable_x64", True)
 
 def microseconds(log_density, start):
     slope = jax.grad(log_density)
-    loop = compiled(lambda x: jax.lax.fori_loop(0, STEPS, lambda _, x: x + 1e-30 * slope(x), x))
+    loop = traced(lambda x: jax.lax.fori_loop(0, STEPS, lambda _, x: x + 1e-30 * slope(x), x), start)()
     return 1e6 * min(timeit.repeat(lambda: np.asarray(loop(start)), number=1, repeat=5)) / STEPS
 
 

@@ -9,6 +9,7 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, reduce
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,11 @@ import scipy.special
 
 Array = Any  # a NumPy or JAX array, or a float
 FEW = 64  # elements
+PLAIN = (np.ndarray, np.generic, float, int)
 
 
 def is_traced(*arrays: Array) -> bool:
-    return not all(isinstance(a, np.ndarray | np.generic | float | int) for a in arrays)
+    return not all(map(isinstance, arrays, repeat(PLAIN)))
 
 
 def namespace(*arrays: Array) -> Any:

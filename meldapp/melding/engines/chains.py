@@ -6,7 +6,7 @@ away, and the chains go on with shorter steps or deeper trees.
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,7 @@ from meldapp.melding.convergence import r_hat
 from meldapp.melding.engines.adaptation import Metric, learn_drift, learn_metric
 from meldapp.melding.engines.arrays import CHAINS, CHUNK, Position, Trace, Tuning
 from meldapp.melding.engines.centring import Centring
-from meldapp.melding.engines.programs import program
+from meldapp.melding.engines.programs import Program, program
 from meldapp.melding.engines.proposals import Proposal
 from meldapp.melding.model.link_factor import LinkFactor
 from meldapp.melding.model.submodel import ChainTarget, Table
@@ -81,7 +81,7 @@ class Chains:
             store[self._store_key(count)] = self._state(trace := self._draw(count, trace))
         return trace
 
-    def compile(self) -> Future:
+    def compile(self) -> Program:
         """Returns at once. Whoever knows that these chains will run can call it early."""
         return program(self.name, self.target, self.blocks, self.factor, self.depth, self.tuning)
 
@@ -174,7 +174,7 @@ class Chains:
 
     def _warm_up(self) -> None:
         self._adopt(self.target)
-        self.compile()
+        self.compile().traced.result()  # the search for starts would only slow that down
         self.positions = [self._start(chain) for chain in range(CHAINS)]
         done, total, counts = 0, sum(WINDOWS) + LAST_WINDOW, self.target.counts
         for number, window in enumerate(WINDOWS):
@@ -274,7 +274,7 @@ class Chains:
         self.tuning = self.tuning._replace(metric=Metric.joined(metrics))
 
     def _advance(self, count: int, purpose: object, *, first: int = 0, adapting: bool = False) -> Trace:
-        chunk = self.compile().result()
+        chunk = self.compile().compiled.result()
         from meldapp.melding.engines import nuts  # which the compiler's thread has loaded by now
 
         forced = bool(self.proposal and self.proposal.forced)

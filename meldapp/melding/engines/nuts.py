@@ -22,7 +22,6 @@ from blackjax.optimizers.dual_averaging import DualAveragingState, dual_averagin
 
 from meldapp.melding.engines.arrays import CHUNK, Array, Candidates, Position, Trace, Tuning
 from meldapp.melding.engines.splitmix import SPLITMIX
-from meldapp.melding.engines.xla import compiled
 from meldapp.melding.model.link_factor import LinkFactor
 from meldapp.melding.model.submodel import ChainTarget
 
@@ -33,7 +32,7 @@ SHORTEST, RARELY = np.log(5), 10
 IMPOSSIBLY_HIGH = 1e300  # as a log density
 
 
-def compile_chunk(
+def chunk_of(
     target: ChainTarget, blocks: Sequence[slice], factor: LinkFactor | None, depth: int
 ) -> Callable[..., Any]:
     """(seed, position, averaging, tuning, candidates, iterations) → (position, averaging, trace).
@@ -155,7 +154,7 @@ def compile_chunk(
         trace = jax.tree.map(lambda a: jnp.zeros((CHUNK, *a.shape), a.dtype), blank)
         return jax.lax.fori_loop(0, count, iterate, (position, averaging, trace))
 
-    return compiled(chunk)
+    return chunk
 
 
 def _from_origin(

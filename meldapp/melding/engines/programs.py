@@ -1,8 +1,8 @@
-"""Compiled inner loops, kept by name. XLA compiles on a thread of its own, while the run does other work."""
+"""Compiled inner loops, kept by name. They are built on other threads, while the run does other work."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,14 @@ from meldapp.melding.model.submodel import ChainTarget
 
 KEPT = 16
 
-_compiler = ThreadPoolExecutor(1)
-_programs: dict[str, Future] = {}
+
+class Program(NamedTuple):
+    traced: Future  # until then Python is busy, and afterwards only XLA is
+    compiled: "Future[Callable[..., Any]]"
+
+
+_tracer, _compiler = ThreadPoolExecutor(1), ThreadPoolExecutor(2)
+_programs: dict[str, Program] = {}
 
 
 def program(
@@ -24,26 +30,27 @@ def program(
     factor: LinkFactor | None,
     depth: int,
     tuning: Tuning,
-) -> "Future[Callable[..., Any]]":
-    """Of `nuts.compile_chunk`. `name` identifies the target. Only the shapes in `tuning` matter."""
+) -> Program:
+    """Of `nuts.chunk_of`. `name` identifies the target. Only the shapes in `tuning` matter."""
 
-    def compiled() -> Callable[..., Any]:
-        from meldapp.melding.engines import nuts
+    def trace() -> Callable[[], Any]:
+        from meldapp.melding.engines import nuts, xla
 
-        chunk = nuts.compile_chunk(target, blocks, factor, depth)
         given, turns = len(tuning.drift), (CHUNK, JUMPS)
         vector, links = np.zeros(target.size + target.counts + given), np.zeros((*turns, given))
         position = Position(vector, np.array(0), np.zeros(given), np.array(0.0))
         offers = Candidates(links, np.zeros(turns, dtype=int), links, np.zeros(turns)) if given else None
-        chunk(np.zeros(2, np.uint32), position, nuts.start_averaging(np.ones(len(blocks))), tuning, offers, 0)
-        return chunk
+        seed, averaging = np.zeros(2, np.uint32), nuts.start_averaging(np.ones(len(blocks)))
+        return xla.traced(
+            nuts.chunk_of(target, blocks, factor, depth), seed, position, averaging, tuning, offers, 0
+        )
 
     compiled_in = (factor.name, *vars(factor.support).values()) if factor else ()
-    key = digest(name, target.form, depth, *compiled_in)
-    known = _programs.pop(key, None)
-    _programs[key] = (
-        known if known and not (known.done() and known.exception()) else _compiler.submit(compiled)
-    )
+    known = _programs.pop(key := digest(name, target.form, depth, *compiled_in), None)
+    if not known or (known.compiled.done() and known.compiled.exception()):
+        traced = _tracer.submit(trace)
+        known = Program(traced, _compiler.submit(lambda: traced.result()()))
+    _programs[key] = known
     if len(_programs) > KEPT:
         del _programs[next(iter(_programs))]
-    return _programs[key]
+    return known

@@ -36,8 +36,11 @@ def in_float64(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return in_float64(jax.jit(function, compiler_options=_options()))
+def traced(function: Callable[..., Any], *arguments: Any) -> Callable[[], Callable[..., Any]]:
+    """For arguments of these shapes. Calling the result compiles it."""
+    with float64():
+        lowered = jax.jit(function).lower(*arguments)
+    return in_float64(lambda: in_float64(lowered.compile(_options())))
 
 
 @cache

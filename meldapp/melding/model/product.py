@@ -4,7 +4,7 @@ Each component of the link is made by one member, and given to those after it. T
 this is the melded density of section 3.1.2.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -24,6 +24,8 @@ ATTEMPTS = 5
 
 class FreeLink(PlainTarget):
     """Components with coordinates of their own and a flat density. `proposal` stands in for their prior."""
+
+    starting: Callable[[np.random.Generator, bool], np.ndarray]  # where a chain begins, dispersed or not
 
     def __init__(self, support: Support, proposal: Mixture | None = None) -> None:
         self.support, self.proposal, self.size = support, proposal, len(support.lower)
@@ -64,7 +66,7 @@ class FreeLink(PlainTarget):
         return self.proposal.draw(rng, len(links))
 
     def start(self, rng: np.random.Generator, link: np.ndarray, *, dispersed: bool = False) -> np.ndarray:
-        return self.prior_draws(rng, link[None])[0]
+        return self.coordinates_of(self.starting(rng, dispersed)[None], rng)[0]
 
     def values(self, rng: np.random.Generator, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.link_of(vectors), vectors[:, :0]

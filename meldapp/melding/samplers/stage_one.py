@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from meldapp.errors import MeldError
 from meldapp.melding.marginals.lattice import prior_draws
+from meldapp.melding.model.links import Columns
 from meldapp.melding.model.product import FreeLink, Member, Product
 from meldapp.melding.model.submodel import Table
 from meldapp.melding.samplers.own_fit import Drawn
-from meldapp.melding.samplers.part import MeldedModel
+from meldapp.melding.samplers.part import MeldedModel, Part
 from meldapp.melding.samplers.plan import joining_order
 
-START_DRAWS, OWN_STARTS = 1_600, 4
+START_DRAWS = 1_600
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,25 +72,21 @@ def product_of(
         if not particles and model.support.count[list(free)].any():
             raise MeldError("The link is a count on which there are only opinions. Use the method auto.")
         rng = model.context.rng("free link")
-        starts = prior_draws(
-            [(part.view, part.marginal) for part in model.parts], model.support, START_DRAWS, rng
-        )
-        if not particles:
-            _start_where_possible(model, order, starts, rng)
-        joined.insert(0, Member(FreeLink.around(model.support[free], starts[:, free], rng), free, ()))
+        priors = [(part.view, part.marginal) for part in model.parts]
+        drawn = prior_draws(priors, model.support, START_DRAWS, rng)
+        target = FreeLink.around(model.support[free], drawn[:, free], rng)
+        target.starting = partial(_starting_link, [model.parts[m] for m in order], drawn, free)
+        joined.insert(0, Member(target, free, ()))
     return Product(joined), tuple(order)
 
 
-def _start_where_possible(
-    model: MeldedModel, members: Sequence[int], starts: np.ndarray, rng: np.random.Generator
-) -> None:
-    """Chains cannot leave an absurd draw from a vague prior, so each member in turn offers its starts."""
-    for number, part in enumerate(model.parts[m] for m in members):
-        target = part.submodel.target()
-        assert target
-        own = target.link_of(np.array([target.start(rng, np.zeros(0)) for _ in range(OWN_STARTS)]))
-        taken = [k for k in part.view if not any(k in model.parts[m].view for m in members[:number])]
-        rows = np.arange(len(starts))
-        starts[:, taken] = own[rows % OWN_STARTS][:, [part.view.index(k) for k in taken]]
-        rows = rows[rows // OWN_STARTS % len(members) == number]
-        starts[np.ix_(rows, part.view)] = own[rows % OWN_STARTS]
+def _starting_link(
+    members: Sequence[Part], drawn: np.ndarray, free: Columns, rng: np.random.Generator, dispersed: bool
+) -> np.ndarray:
+    """Chains cannot leave an absurd draw from a vague prior, so members chosen at random offer their own."""
+    link, left = rng.choice(drawn), set(free)
+    for part in (members[k] for k in rng.permutation(len(members))):
+        if (taken := sorted(left.intersection(part.view))) and (target := part.submodel.target()):
+            own = target.link_of(target.start(rng, np.zeros(0), dispersed=dispersed)[None])[0]
+            link[taken], left = own[[part.view.index(k) for k in taken]], left.difference(taken)
+    return link[list(free)]

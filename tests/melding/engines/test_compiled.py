@@ -55,7 +55,7 @@ def test_chains_that_were_compiled_ahead_are_not_traced_again(given, monkeypatch
     traces, plain = [], nuts._from_origin
     monkeypatch.setattr(nuts, "_from_origin", lambda *arguments: traces.append(1) or plain(*arguments))
     chains = Chains(target, f"ahead {given}", "A", Context(), given=given)
-    chains.compile().result()
+    chains.compile().compiled.result()
     if given:
         links = np.linspace(-2, 2, 50)[:, None]
         proposal = Proposal.guided(links, links, np.zeros(50), np.zeros(50))
