@@ -66,7 +66,11 @@ class Mixture:
         return cls(shares, means, roots, mixtures[0].df)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self.draw_given(rng, np.zeros((count, 0)))
+        noise = rng.standard_normal((count, self.means.shape[1]))
+        noise *= np.sqrt(self.df / rng.chisquare(self.df, (count, 1)))
+        parts = np.split(noise, rng.multinomial(count, self.shares).cumsum()[:-1])
+        drawn = [mean + z @ root.T for mean, root, z in zip(self.means, self.roots, parts, strict=True)]
+        return np.concatenate(drawn)[rng.permutation(count)]
 
     def draw_given(self, rng: np.random.Generator, first: np.ndarray) -> np.ndarray:
         """Completes rows whose first coordinates are known."""

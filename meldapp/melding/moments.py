@@ -9,6 +9,9 @@ from scipy import special, stats
 DEPENDENT = 0.03  # correlation, beyond noise
 PROBES, TOLERANCE = 24, 1e-6  # of `are_affine`
 NEAR = 0.1  # interquartile ranges from a draw; a hole between two modes is wider
+PAIRS_AT_ONCE = 200_000  # about what a processor's cache holds
+
+Rowwise = Callable[[np.ndarray], np.ndarray]
 
 
 def picked(array: Any, columns: Any) -> Any:
@@ -18,6 +21,16 @@ def picked(array: Any, columns: Any) -> Any:
     if isinstance(columns, np.ndarray) and len(columns) and (np.diff(columns) == 1).all():
         return array[..., columns[0] : columns[-1] + 1]
     return array @ (1.0 * (np.arange(array.shape[-1])[:, None] == columns))  # XLA's own sums are far slower
+
+
+def in_chunks(function: Rowwise, terms: int) -> Rowwise:
+    """Bounds the memory of a function that sums over many terms at each point."""
+
+    def chunked(points: np.ndarray) -> np.ndarray:
+        chunks = np.array_split(points, min(max(len(points), 1), 1 + len(points) * terms // PAIRS_AT_ONCE))
+        return np.concatenate([function(chunk) for chunk in chunks], axis=-1)
+
+    return chunked
 
 
 def log_sum_exp(logs: Any, axis: int) -> Any:
@@ -111,9 +124,7 @@ def dependence(draws: np.ndarray, worth: float) -> np.ndarray:
     return abs(ties).max(0) > DEPENDENT + 4 * np.sqrt(worth / len(draws))
 
 
-def are_affine(
-    function: Callable[[np.ndarray], np.ndarray], free: np.ndarray, spread: float, rng: np.random.Generator
-) -> np.ndarray:
+def are_affine(function: Rowwise, free: np.ndarray, spread: float, rng: np.random.Generator) -> np.ndarray:
     """For each row of `free`: whether the function is affine in those inputs, wherever the others stand."""
 
     def probed(free: np.ndarray) -> np.ndarray:

@@ -12,10 +12,11 @@ from meldapp.formats import read_draws
 from tests.conftest import SHARED
 
 ADAPTATION = 2_000
-# Of the worst link component, from the reference's long runs. A short run overstates so low a figure.
-ESS_PER_ITERATION = {"h1n1": 0.98e-3, "lapwing": 3.8e-3}
-# Those two only have their iterations timed. The others need enough of them to show their ESS.
-ITERATIONS = {"hiv": 10_000, "h1n1": 4_000, "lapwing": 10_000, "owls": 8_000}
+# Of the worst link component. A short run overstates so low a figure. The first two are from the reference's
+# long runs, and that of owls is ArviZ's ESS of the mean of juvenile_logit over 2 × 40,000 iterations.
+ESS_PER_ITERATION = {"h1n1": 0.98e-3, "lapwing": 3.8e-3, "owls": 29e-3}
+# Those only have their iterations timed. hiv needs enough of them to show its ESS.
+ITERATIONS = {"hiv": 10_000, "h1n1": 4_000, "lapwing": 10_000, "owls": 2_000}
 
 
 def table(name):

@@ -60,13 +60,15 @@ class Particles:
     ) -> "Particles":
         """Draws from p₀ that p₁ finds possible. Any β above 0 would drop the others."""
         count, found = populations * -(-count // populations), []
-        for _ in range(STARTING_ROUNDS):
+        for rounds in range(1, 1 + STARTING_ROUNDS):
             points = draw(count)
             points = points[np.isfinite(points).all(1)]
             found.append(points[np.isfinite(_evaluated(path, points)).all(0)] if len(points) else points)
-            if sum(map(len, found)) >= count:
+            total = sum(map(len, found))
+            at_best = (total + 3 * np.sqrt(total + 1)) * STARTING_ROUNDS / rounds
+            if total >= count or at_best < LEAST_STARTS * populations:
                 break
-        if (each := min(sum(map(len, found)), count) // populations) < LEAST_STARTS:
+        if (each := min(total, count) // populations) < LEAST_STARTS:
             raise Stalled("almost no draw from the prior is possible given the data")
         points = np.concatenate(found)[: each * populations]
         return cls(points[np.arange(count) * len(points) // count], discrete, rng, populations)

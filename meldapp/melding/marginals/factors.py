@@ -31,7 +31,7 @@ from meldapp.melding.model.submodel import (
     Submodel,
 )
 from meldapp.melding.model.support import Support, support_of_draws
-from meldapp.melding.moments import dependence, normal_scores
+from meldapp.melding.moments import dependence, in_chunks, normal_scores
 
 Kind = Literal["exact", "integrated", "estimated", "flat", "unknown"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
@@ -183,7 +183,7 @@ def _latent_normal(part: Simulated, plain: np.ndarray, rng: np.random.Generator)
         return replace(_exact(found.log_density, found.support, plain), traceable=found.log_density)
     estimate, coarse = found.estimate(rng), found.coarse().log_density
     method = f"integrated over {('one hyperparameter', 'two hyperparameters')[found.hyperparameters - 1]}"
-    quick = estimators.exactly(estimators.in_chunks(coarse, len(found.means)))
+    quick = estimators.exactly(in_chunks(coarse, len(found.means)))
     factor = Factor("integrated", method, found.support, plain, estimate, quick, traceable=coarse)
     return factor if _error(estimate, plain) <= ACCURATE else None
 
@@ -192,7 +192,7 @@ def _averaged(factor: Factor, average: Average) -> Factor:
     """A smooth estimate guides particles where there is one."""
     quick = factor.estimate if factor.kind == "estimated" else None if factor.traceable else factor.quick
     traceable = None if quick else average.traceable()
-    quick = quick or estimators.exactly(estimators.in_chunks(average.traceable(), 10_000))
+    quick = quick or estimators.exactly(in_chunks(average.traceable(), 10_000))
     method = "integrated over its parents, by importance sampling"
     factor = replace(factor, kind="integrated", method=method, average=average)
     return replace(factor, estimate=average.estimate, quick=quick, traceable=traceable)

@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from meldapp.melding.marginals.estimation.estimators import Estimate, in_chunks
+from meldapp.melding.marginals.estimation.estimators import Estimate
 from meldapp.melding.marginals.estimation.logspline import REPLICATES
 from meldapp.melding.model.submodel import Function, Simulated
 from meldapp.melding.model.support import Support
-from meldapp.melding.moments import PROBES, TOLERANCE, are_affine
+from meldapp.melding.moments import PROBES, TOLERANCE, are_affine, in_chunks
 
 MOST_NOISE, MOST_SLOPES = 1_000, 50_000_000
 SPREADS = (1.0, 1e-2, 1e-4)  # of the probes: a vague prior saturates an inverse logit unless they are small

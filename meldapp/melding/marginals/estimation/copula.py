@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from meldapp.melding.marginals.estimation.logspline import REPLICATES
-from meldapp.melding.moments import quadratic_terms, whitening_of
+from meldapp.melding.moments import in_chunks, quadratic_terms, whitening_of
 
 ANCHORS = 240
 PRECISIONS = np.append(0, 2.0 ** np.arange(-3, 5))  # 1 / bandwidth², each twice the last
@@ -52,8 +52,7 @@ class Copula:
 
     def log_density(self, scores: np.ndarray) -> np.ndarray:
         """The estimate, then the replicates."""
-        parts = np.array_split(scores, 1 + len(scores) // 500)
-        return np.concatenate([self._blended(part) for part in parts], axis=1)
+        return in_chunks(self._blended, 2 * ANCHORS)(scores)
 
     def _blended(self, scores: np.ndarray) -> np.ndarray:
         z = scores @ self.whitening

@@ -16,11 +16,10 @@ from meldapp.melding.marginals.estimation.copula import Copula
 from meldapp.melding.marginals.estimation.logspline import REPLICATES, LogSpline
 from meldapp.melding.model.submodel import Function
 from meldapp.melding.model.support import Support
-from meldapp.melding.moments import robust_moments
+from meldapp.melding.moments import in_chunks, robust_moments
 
 # (points, components) → (1 + REPLICATES, points), or one row if it has no error
 Estimate = Callable[[np.ndarray], np.ndarray]
-PAIRS_AT_ONCE = 200_000  # about what a processor's cache holds
 NODES = 256
 KERNEL_DF = 4
 ESTIMATORS = {"auto": "Default estimate", "t-kernel": "t kernel"}
@@ -157,16 +156,6 @@ def _jackknife(sums: np.ndarray, totals: np.ndarray) -> np.ndarray:
         # When one fold carries the sum, the rest of it has probably not been found.
         deviations /= np.maximum(1 - (sums / whole).max(1, keepdims=True), 0.1)
         return (np.log(whole / totals.sum()) + np.pad(np.nan_to_num(deviations), ((0, 0), (1, 0)))).T
-
-
-def in_chunks(function: Function, terms: int) -> Function:
-    """Bounds the memory of a function that sums over many terms at each point."""
-
-    def chunked(points: np.ndarray) -> np.ndarray:
-        chunks = np.array_split(points, min(len(points), 1 + len(points) * terms // PAIRS_AT_ONCE))
-        return np.concatenate([function(chunk) for chunk in chunks], axis=-1)
-
-    return chunked
 
 
 def _economical(estimate: Estimate, terms: int, support: Support) -> Estimate:
