@@ -16,7 +16,7 @@ from meldapp.melding.samplers.own_fit import Recipe
 from meldapp.study import refit
 from meldapp.study.labels import aligned
 from meldapp.study.linking import Linking, expand, linking
-from meldapp.study.shares import remainders
+from meldapp.study.simplex import remainders
 from meldapp.study.spec.study import Entry, Study
 from meldapp.study.submodels.sources import Source, opinion_source, read_source
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field, replace
+from string import ascii_uppercase
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ def csv(**columns):
 def study_of(*entries, link="phi", **settings):
     """Entries are [[submodel]] tables with bytes in place of paths, or stated priors. They are A, B, …"""
     tables, files = [], {}
-    for name, entry in zip("ABCD", entries, strict=False):
+    for name, entry in zip(ascii_uppercase, entries, strict=False):
         table = {"name": name, **({"prior": entry} if isinstance(entry, str) else entry)}
         for key in [key for key, value in table.items() if isinstance(value, bytes)]:
             path = f"{name}-{key}.{'bug' if key == 'model' else 'csv'}"

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from meldapp.melding.context import digest
 from meldapp.melding.convergence import is_binary
 from meldapp.melding.moments import kish
-from meldapp.melding.results.sample import Sample
+from meldapp.melding.results.sample import Known, Sample
 
 LEVELS = (0.025, 0.5, 0.975)
 TAILS = (0.05, 0.95)
@@ -101,11 +102,11 @@ class Posterior:
 
     def precision(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         """The `ess` of each mean, its `mcse`, and the `stage_shares` of that."""
-        for group in _groups([name for name in names if name not in self._variances]):
+        for group in _groups([name for name in names if name not in self._known.variances]):
             # Transposed, since sums down a column are then several times as fast
             found = self.error_variances(np.array([self.sample.values(n) for n in group]).T, group)
-            self._variances.update(zip(group, np.vstack(found).T, strict=True))
-        known = np.array([self._variances[name] for name in names]).T
+            self._known.variances.update(zip(group, np.vstack(found).T, strict=True))
+        known = np.array([self._known.variances[name] for name in names]).T
         variance, stages, estimated = known[0], known[1:-1], known[-1]
         with np.errstate(all="ignore"):
             # A few heavy weights hide their own variance, so the weights alone cap the ESS.
@@ -131,7 +132,7 @@ class Posterior:
 
     def tail_ess(self, names: Sequence[str]) -> np.ndarray:
         """The smaller ESS of the 5% and 95% quantiles (Vehtari and others 2021), with every stage counted."""
-        fresh = [name for name in names if name not in self._tails]
+        fresh = [name for name in names if name not in self._known.tail_ess]
         # The tails of 0 and 1 say no more than the mean does.
         for group in _groups([name for name in fresh if not is_binary(self.sample.values(name))]):
             below = np.concatenate(
@@ -141,16 +142,12 @@ class Posterior:
             with np.errstate(all="ignore"):
                 # An end that sits on the last of a few values is not estimated at all.
                 ess = np.where(variance > TAILS[0] / 2, variance / stages.sum(0), np.nan)
-            self._tails.update(zip(group, np.fmin(ess[::2], ess[1::2]), strict=True))
-        return np.array([self._tails.setdefault(name, np.nan) for name in names])
+            self._known.tail_ess.update(zip(group, np.fmin(ess[::2], ess[1::2]), strict=True))
+        return np.array([self._known.tail_ess.setdefault(name, np.nan) for name in names])
 
     @cached_property
-    def _variances(self) -> dict[str, np.ndarray]:
-        return {}
-
-    @cached_property
-    def _tails(self) -> dict[str, float]:
-        return {}
+    def _known(self) -> Known:
+        return self.sample.known(digest(self.weights, self.errors))
 
     def quantile_errors(self, name: str, levels: Sequence[float] = LEVELS) -> np.ndarray:
         below = 1.0 * (self.sample.values(name)[:, None] <= self.quantiles(name, levels))

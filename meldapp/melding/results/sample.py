@@ -13,6 +13,7 @@ table that they came from. As in two-way clustering (Cameron, Gelbach and Miller
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +23,7 @@ from meldapp.melding.marginals.scales import Scale
 from meldapp.melding.model.submodel import Remainder, Table
 
 BATCHES = 512  # influence is summed in this many runs of draws first, which keeps its total's variance
+KEPT_WEIGHTS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,13 @@ class Stage:
         both = (table.link, table.values)
         shape = table.chains, len(table.link) // table.chains
         return np.concatenate([convergence.r_hat(a.reshape(*shape, a.shape[1])) for a in both])
+
+
+class Known(NamedTuple):
+    """Diagnostics under one set of weights, by parameter. They take a millisecond each, for thousands."""
+
+    variances: dict[str, np.ndarray]
+    tail_ess: dict[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +142,12 @@ class Sample:
             stages.append(stage)
         return replace(self, stages=tuple(stages))
 
+    def known(self, weights: str) -> Known:
+        """By a digest of the weights, for the latest few."""
+        for old in list(self._known)[:-KEPT_WEIGHTS]:
+            self._known.pop(old, None)
+        return self._known.setdefault(weights, Known({}, {}))
+
     def order(self, name: str) -> np.ndarray:
         if name not in self._orders:
             self._orders[name] = np.argsort(self.values(name))
@@ -166,6 +181,10 @@ class Sample:
                 twice = 0 if overlap is None else ((overlap @ own) ** 2).sum(0)
                 shares[number, moved] = np.maximum(variance - twice, 0)
         return shares
+
+    @cached_property
+    def _known(self) -> dict[str, Known]:
+        return {}
 
     @cached_property
     def _orders(self) -> dict[str, np.ndarray]:

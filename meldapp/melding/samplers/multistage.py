@@ -82,9 +82,9 @@ class MultiStage:
             later[self.order.index(m)] = len(parts[m].own.fit().weights)
         draws = lengthened(self._sample, [self.first.count, *later], ess)
         first, *others = draws.sample.stages
-        if first.table.origin == "chains":
-            first = replace(first, reached=share_reached(draws.posterior(self.pool), ess))
-        return replace(draws, sample=replace(draws.sample, stages=(first, *others)))
+        if first.table.origin != "chains" or (reached := share_reached(draws.posterior(self.pool), ess)) == 1:
+            return draws
+        return replace(draws, sample=replace(draws.sample, stages=(replace(first, reached=reached), *others)))
 
     def longer(self) -> MeldedDraws:
         """With several times as many draws as `run` ended on."""

@@ -23,7 +23,7 @@ FACTORISATIONS = {"own": "Its own prior", "root": "The M-th root of the pool"}
 TAKEN_BY = {"order": ("auto", "multistage", "smc"), "factorisation": ("auto", "multistage")}
 # Past these, particles mix or evaluate more slowly than NUTS compiles.
 SMALL_SIZE, SMALL_WORK = 48, 1_500
-MOST_JOINED = 8  # submodels in one compiled density, where a centre can stand in for them
+MOST_JOINED = 8  # submodels in one compiled density, where there is any other way: compiling many is slow
 MOST_ORDERS = 3
 LONG = 12  # components of the link; past this, weights cannot carry one submodel's draws to another
 
@@ -153,9 +153,12 @@ class _Planner:
     def automatic(self) -> list[Step]:
         profiles, models = self.profiles, [self.profiles[m] for m in self.models]
         joint = [] if self.obstacle() else [self.joint("as a last resort")]
-        if any(p.costly for p in models) and all(p.exact for p in models):
+        is_costly = any(p.costly for p in models)
+        are_many = len(models) > MOST_JOINED and self.links.size <= LONG and not self._is_small()
+        if all(p.exact for p in models) and (is_costly or are_many):
             reason = "Importance sampling around the mode, as the likelihood of the link is known but costly."
-            return [self._step("importance", (), reason), *joint]
+            particles = [] if is_costly else self.sequential("as one mode was not enough")
+            return [self._step("importance", (), reason), *particles, *joint]
         imported = [m for m in self.whole if profiles[m].role == "draws"]
         if any(not profiles[m].is_small and not profiles[m].exact for m in self.whole):
             # A large model's draws can be tilted towards an estimate.

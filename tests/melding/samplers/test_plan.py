@@ -11,6 +11,7 @@ LARGE, COUNTS = Profile("large", "founder", size=200), Profile("counts", "founde
 BIG_FUNCTION, PRIOR = Profile("big", "deterministic", size=200), Profile("prior", "stochastic", False, size=3)
 DRAWS, OPINION = Profile("draws", "draws"), Profile("opinion", "founder", False, is_opinion=True, exact=True)
 BATCH = Profile("batch", "founder", exact=True, costly=True, work=10_000)
+LIGHT_BATCH = Profile("batch", "founder", exact=True, work=200)
 
 
 def steps(*profiles, links=None, **asked):
@@ -28,6 +29,8 @@ def steps(*profiles, links=None, **asked):
         ((PRIOR, BIG_FUNCTION), ["own", "tilted", "own", "joint"], ["importance"]),
         ((COUNTS, LARGE), ["own", "tilted", "joint"], ["chain"]),
         ((BATCH, BATCH), ["importance", "joint"], ["exact", "exact"]),
+        ((LIGHT_BATCH,) * 10, ["smc", "bridge", "joint"], ["exact"] * 10),
+        ((LIGHT_BATCH,) * 100, ["importance", "smc", "bridge", "joint"], ["exact"] * 100),
     ],
 )
 def test_the_automatic_plan(profiles, samplers, later):
