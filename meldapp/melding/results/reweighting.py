@@ -10,6 +10,7 @@ from meldapp.errors import MeldError
 from meldapp.melding.convergence import pareto_smoothed
 from meldapp.melding.model.links import Links
 from meldapp.melding.model.pooling import Pool
+from meldapp.melding.model.submodel import Function
 from meldapp.melding.moments import kish, log_sum_exp, normalised
 from meldapp.melding.results.posterior import Posterior
 from meldapp.melding.results.sample import Sample
@@ -18,6 +19,7 @@ from meldapp.melding.results.verdict import RULES
 Prior = Callable[[np.ndarray], np.ndarray]  # log marginals → the log of a prior for the link
 
 ENOUGH = 200  # effective draws, for their standard error to be believed
+NOISE = 3  # of those standard errors
 WITHIN_REACH = 10  # effective draws under a pool, which give its share of a mixture roughly
 NO_COMMON_GROUND = (
     "No draw of the link is possible under every submodel, so they cannot be melded. "
@@ -83,12 +85,23 @@ class Coverage:
     reached: np.ndarray
     links: np.ndarray | None = None  # the points, if no estimated likelihood blurs their weights
 
-    def means(self, pool: Pool) -> np.ndarray | None:
-        """Of the link, and their standard errors."""
+    def means(self, pool: Pool, function: Function = lambda links: links) -> np.ndarray | None:
+        """Of a function of the link, and their standard errors."""
         if self.links is None or kish(weights := normalised(self.weighing.log_weights(pool))) < ENOUGH:
             return None
-        links, weights = self.links[weights > 0], weights[weights > 0]
-        return np.array([mean := weights @ links, np.sqrt(weights**2 @ (links - mean) ** 2)])
+        values, weights = function(self.links[weights > 0]), weights[weights > 0]
+        return np.array([mean := weights @ values, np.sqrt(weights**2 @ (values - mean) ** 2)])
+
+    def shortfall(self, pool: Pool, posterior: Posterior) -> float:
+        """The share of the link's variance that the posterior lacks, beyond these points' own noise.
+
+        A few draws in a small, far mode make it count as reached, though they may give it too little mass.
+        """
+        mean, sd = np.transpose([posterior.moments(name) for name in posterior.sample.link])
+        with np.errstate(all="ignore"):
+            if (found := self.means(pool, lambda links: (links - mean) ** 2)) is None:
+                return 0.0
+            return float(np.fmax.reduce(1 - (sd**2 + NOISE * found[1]) / found[0], initial=0))
 
     def missed(self, pool: Pool) -> tuple[float, float]:
         """The share of the posterior that no draw reaches, and its share in the link's variance."""

@@ -26,14 +26,14 @@ WORTH_A_BRIDGE = RULES["coverage of the variance"].limit / 2
 
 class _Outcome(NamedTuple):
     failures: list[Check]
-    missed: float  # the share of the link's variance that lies where there are no draws
+    missed: float  # the share of the link's variance that lies where there are too few draws
     draws: MeldedDraws
 
     @property
     def problem(self) -> str:
         if self.failures:
             return self.failures[0].problem
-        return f"{self.missed:.0%} of the variance lay where there were no draws"
+        return f"{self.missed:.0%} of the variance lay where there were too few draws"
 
 
 def melded(
@@ -95,10 +95,9 @@ class _Runner:
     def _judged(self, draws: MeldedDraws, step: Step, measured: MeldedModel) -> _Outcome:
         draws = self._with_coverage(draws, step, measured)
         posterior = draws.posterior(self.pool)
-        missed = float(
-            np.nan_to_num(posterior.spread_missed, nan=WORTH_A_BRIDGE)
-        )  # a checked result wins a tie
-        return _Outcome(judge_all(posterior).failures, missed, draws)
+        missed = np.nan_to_num(posterior.spread_missed, nan=WORTH_A_BRIDGE)  # a checked result wins a tie
+        shortfall = draws.coverage.shortfall(self.pool, posterior) if draws.coverage else 0.0
+        return _Outcome(judge_all(posterior).failures, max(float(missed), shortfall), draws)
 
     def _stage_one(self, step: Step) -> StageOne:
         model, pool = self.model, self.pool

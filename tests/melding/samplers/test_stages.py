@@ -191,6 +191,14 @@ def test_a_second_mode_beyond_stage_one_is_found_or_flagged(mean, weight):
     assert_right_or_flagged(run.posterior, truth(knowns, each))
 
 
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_far_mode_that_a_few_draws_reach_still_calls_for_a_bridge(seed):
+    """It holds 0.3% of the posterior and a fifth of the variance. Tempering from the prior starves it."""
+    knowns, each = [SUM, opinion(12, 0.3)], pool("linear", 0.0001, 0.9999)
+    first, bridge = meld_known(*knowns).run(each, seed=seed, compare=False).draws[0].attempts
+    assert "variance" in first.problem and "bridging" in bridge.sampler and bridge.kept
+
+
 def test_far_modes_of_a_linear_pool_are_both_found():
     knowns, each = [link_only(0, 0.5, y=10.0, noise=8), opinion(25, 0.2)], pool("linear", 0.5, 0.5)
     assert_matches(meld_known(*knowns).run(each, compare=False).posterior, truth(knowns, each))
