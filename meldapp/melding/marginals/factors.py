@@ -64,7 +64,7 @@ class Factor:
         with np.errstate(all="ignore"):
             if self.unseen and len(posterior) > 100:
                 rough = self.quick or self.estimate
-                corrected, note = measure(rough, self.unseen(), self.worth, self.support, posterior, rng)
+                corrected, note = measure(rough, self.unseen, self.worth, self.support, posterior, rng)
                 return replace(self, estimate=corrected(self.estimate)), note
             if self.kind != "integrated":
                 return self, ""

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from meldapp.errors import MeldError
-from meldapp.melding.mixture import Mixture
+from meldapp.melding.mixture import MOST_COMPONENTS, Mixture
 from meldapp.melding.model.links import Columns
 from meldapp.melding.model.submodel import PlainTarget, Target
 from meldapp.melding.model.support import Support
@@ -38,8 +38,10 @@ class FreeLink(PlainTarget):
         )
 
     @classmethod
-    def around(cls, support: Support, links: np.ndarray, rng: np.random.Generator) -> "FreeLink":
-        return cls(support, Mixture.fit(cls(support).coordinates_of(links, rng), rng))
+    def around(
+        cls, support: Support, links: np.ndarray, rng: np.random.Generator, most: int = MOST_COMPONENTS
+    ) -> "FreeLink":
+        return cls(support, Mixture.fit(cls(support).coordinates_of(links, rng), rng, most))
 
     def coordinates_of(self, links: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         spread = links + self.support.count * rng.uniform(-0.499, 0.499, links.shape)

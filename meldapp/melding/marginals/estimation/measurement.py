@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from meldapp.melding.marginals.estimation.estimators import REPLICATES, Estimate, errors_of
+from meldapp.melding.mixture import MOST_COMPONENTS
 from meldapp.melding.model.product import FreeLink
 from meldapp.melding.model.support import Support
 
@@ -31,17 +32,18 @@ Unseen = tuple[np.ndarray, np.ndarray, Estimate]
 
 def measure(
     quick: Estimate,
-    unseen: Iterable[Unseen],
+    unseen: Callable[[], Iterable[Unseen]],
     worth: float,
     support: Support,
     posterior: np.ndarray,
     rng: np.random.Generator,
+    components: int = MOST_COMPONENTS,
 ) -> tuple[Correction, str]:
     """`quick` is any rough estimate, and `worth` unseen draws count as one. Batches go on until enough.
 
     Gives what to do to the estimate, and its error in words.
     """
-    free = FreeLink.around(support, posterior, rng)
+    free = FreeLink.around(support, posterior, rng, components)
     _, _, reference = free.log_terms(free.prior_draws(rng, np.zeros((REFERENCE_DRAWS, 0))))
 
     def log_ratio(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +59,7 @@ def measure(
 
     # 2. Unseen draws from p, weighted by a / p̂
     kept, count, effective = [], 0, 0.0
-    for draws, weights, estimate in unseen:
+    for draws, weights, estimate in unseen():
         count, inside = count + len(draws), support.is_clear(draws)
         ratio, rough = log_ratio(draws := draws[inside])
         weights = weights[inside] * np.exp(cap) * special.expit(ratio - cap)
@@ -69,6 +71,8 @@ def measure(
             total = np.concatenate([each[2] for each in kept])
             if (effective := total.sum() ** 2 / (total @ total) / worth) > WANTED and worth == 1:
                 break
+    if effective < VOUCHES and components > 1:  # so few draws would be counted by the chance lumps of q
+        return measure(quick, unseen, worth, support, posterior, rng, 1)
     features = _features(support, posterior, quick(posterior)[0], effective)
     at_reference = features(reference, levels)
     if not effective > LEAST_FOR_EACH * at_reference.shape[1]:
