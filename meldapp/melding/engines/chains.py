@@ -149,10 +149,8 @@ class Chains:
         self.target, self.blocks = target, self._blocks(target)
         metric, centring = Metric.diagonal(np.ones(target.size)), Centring.none(target)
         terms = self.factor.terms if self.factor else ()
-        drift, typical = (
-            np.zeros((self._given, target.size)),
-            np.full(1 + target.effects.scale.max(initial=-1), np.inf),
-        )
+        drift = np.zeros((self._given, target.size))
+        typical = np.full(1 + target.effects.scale.max(initial=-1), np.inf)
         self.tuning = Tuning(metric, centring, drift, terms, np.array(EARLY_ACCEPTANCE), typical)
         self.step_sizes = np.full((CHAINS, len(self.blocks)), 0.1)
 

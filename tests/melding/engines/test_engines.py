@@ -94,3 +94,23 @@ assert jax.numpy.ones(1).dtype == "float32"
 def test_a_small_study_compiles_nothing_and_the_callers_jax_keeps_its_precision():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True)
     assert not done.returncode, done.stderr
+
+
+@pytest.mark.parametrize(("share", "rounds"), [(0, 1), (0.01, 50)])
+def test_particles_give_up_at_once_only_on_a_prior_that_cannot_start_them(share, rounds):
+    rng, drawn = np.random.default_rng(0), []
+
+    def start():
+        return Particles.start(
+            lambda count: drawn.append(count) or rng.random((count, 1)),
+            lambda x: np.array([0 * x[:, 0], np.where(x[:, 0] < share, 0, -np.inf)]),
+            800,
+            np.zeros(1, bool),
+            rng,
+        )
+
+    if share:
+        assert (start().points < share).all()
+    else:
+        pytest.raises(Stalled, start)
+    assert len(drawn) == rounds
