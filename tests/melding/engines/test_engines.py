@@ -112,5 +112,6 @@ def test_particles_give_up_at_once_only_on_a_prior_that_cannot_start_them(share,
     if share:
         assert (start().points < share).all()
     else:
-        pytest.raises(Stalled, start)
+        with pytest.raises(Stalled):
+            start()
     assert len(drawn) == rounds
