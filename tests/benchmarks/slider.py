@@ -10,8 +10,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-from playwright.sync_api import expect
-
 from tests.browser.driving import Visitor, browsing, serving
 
 STEPS = 40
@@ -59,14 +57,6 @@ def compare(label, ours, bare):
     print(f"{label}: {mine:.0f} ms, bare page {floor:.0f} ms, ratio {mine / floor:.2f}")
 
 
-def meld(visitor):
-    """Whatever the verdict's words, it must be a trusted one."""
-    visitor.click("Run")
-    verdict = visitor.find(".verdict .notice:not(.info)")
-    expect(verdict).to_be_visible(timeout=RUN_PATIENCE)
-    assert "doubtful" not in verdict.get_attribute("class"), verdict.inner_text()
-
-
 def main():
     study = sys.argv[1] if len(sys.argv) > 1 else "h1n1"
     with (
@@ -80,7 +70,7 @@ def main():
         ),
         browsing() as browser,
     ):
-        meld(ours := Visitor(browser, f"{app}/app?study={study}"))
+        (ours := Visitor(browser, f"{app}/app?study={study}")).meld(RUN_PATIENCE)
         bare = Visitor(browser, f"{floor}/bare_page?plots={ours.find('.canvas .title').count()}")
         for visitor in (ours, bare):
             visitor.wait_for_layer("melded", "x.length > 0")

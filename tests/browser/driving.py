@@ -139,6 +139,12 @@ class Visitor:
     def click(self, name):
         self.page.get_by_role("button", name=name, exact=True).first.click()
 
+    def meld(self, patience=PATIENCE):
+        """Whatever the verdict's words, it must be a trusted one."""
+        self.click("Run")
+        expect(verdict := self.find(".verdict .notice:not(.info)")).to_be_visible(timeout=patience)
+        assert "doubtful" not in verdict.get_attribute("class"), verdict.inner_text()
+
     def choose(self, label, option):
         material = self.find(".MuiFormControl-root", has_text=label)
         native = self.find(f'select[aria-label="{label}"]')

@@ -2,7 +2,6 @@
 
 import pandas as pd
 import pytest
-from playwright.sync_api import expect
 
 from tests.browser.driving import ONE_EAGER_WORKER, Visitor, serving
 from tests.melding.reference import MATCH, rows
@@ -17,9 +16,7 @@ def test_the_pages_draws_are_trusted_and_match_the_reference(browser, shared, tm
     settings = {"MELDAPP_DATA": str(shared / "data"), **ONE_EAGER_WORKER}
     with serving(["panel", "serve", "meldapp/app.py"], tmp_path / "log", **settings) as (url, _):
         visitor = Visitor(browser, f"{url}/app?study={study}")
-        visitor.click("Run")
-        expect(verdict := visitor.find(".verdict .notice:not(.info)")).to_be_visible()
-        assert "doubtful" not in verdict.get_attribute("class"), verdict.inner_text()
+        visitor.meld()
         visitor.tab("Take away")
         with visitor.page.expect_download() as download:
             visitor.click("Melded, as CSV")

@@ -25,10 +25,15 @@ ATTEMPTS = 5
 class FreeLink(PlainTarget):
     """Components with coordinates of their own and a flat density. `proposal` stands in for their prior."""
 
-    starting: Callable[[np.random.Generator, bool], np.ndarray]  # where a chain begins, dispersed or not
-
-    def __init__(self, support: Support, proposal: Mixture | None = None) -> None:
-        self.support, self.proposal, self.size = support, proposal, len(support.lower)
+    def __init__(
+        self,
+        support: Support,
+        proposal: Mixture | None = None,
+        starting: Callable[[np.random.Generator, bool], np.ndarray] | None = None,
+    ) -> None:
+        """Particles need the `proposal`. Chains need `starting`, which gives a link, dispersed or not."""
+        self.support, self.proposal, self.starting = support, proposal, starting
+        self.size = len(support.lower)
         self.discrete = support.count & np.isfinite(support.upper)
         # A count with few values is its own coordinate, so that the particles can tell its states apart.
         self._scale = Support(
@@ -68,6 +73,7 @@ class FreeLink(PlainTarget):
         return self.proposal.draw(rng, len(links))
 
     def start(self, rng: np.random.Generator, link: np.ndarray, *, dispersed: bool = False) -> np.ndarray:
+        assert self.starting
         return self.coordinates_of(self.starting(rng, dispersed)[None], rng)[0]
 
     def values(self, rng: np.random.Generator, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -74,8 +74,11 @@ def product_of(
         rng = model.context.rng("free link")
         priors = [(part.view, part.marginal) for part in model.parts]
         drawn = prior_draws(priors, model.support, START_DRAWS, rng)
-        target = FreeLink.around(model.support[free], drawn[:, free], rng)
-        target.starting = partial(_starting_link, [model.parts[m] for m in order], drawn, free)
+        if particles:
+            target = FreeLink.around(model.support[free], drawn[:, free], rng)
+        else:
+            starting = partial(_starting_link, [model.parts[m] for m in order], drawn, free)
+            target = FreeLink(model.support[free], starting=starting)
         joined.insert(0, Member(target, free, ()))
     return Product(joined), tuple(order)
 
